@@ -3,13 +3,16 @@ import {
   AnonRateThrottle,
   type AuthRequest,
   HasGroup,
+  memoryStore,
   RateThrottle,
   ScopedRateThrottle,
   Throttle,
   UserRateThrottle,
 } from 'nestjs-jwt-keys';
 import { describe, expect, it } from 'vitest';
+import { signed } from '../authentication/support.js';
 import { ADAPTERS } from '../support/app.js';
+import { newSecret } from '../support/fixtures.js';
 import { SongsController, startWith, UploadsController } from './support.js';
 
 describe.each(ADAPTERS)('throttles on %s', (adapter) => {
@@ -31,6 +34,61 @@ describe.each(ADAPTERS)('throttles on %s', (adapter) => {
     expect(await app.admitted('/albums', await app.as('member'))).toBe(0);
     expect(await app.admitted('/songs', await app.as('other'))).toBe(2);
     expect(await app.admitted('/songs')).toBe(2);
+  });
+
+  it.each([
+    ['user', '7'],
+    ['user', 'a|user:b'],
+    ['user', 'x'.repeat(123)],
+    ['user', 'x'.repeat(124)],
+    ['a|user:b', '7'],
+    ['s'.repeat(190), '7'],
+  ])("a throttle's own key shares the default key's count (%#)", async (scope, sub) => {
+    class Plain extends RateThrottle {
+      readonly scope = scope;
+    }
+    class Own extends Plain {
+      override key(request: AuthRequest) {
+        return super.key(request);
+      }
+    }
+    @Controller()
+    class OwnController {
+      @Get('own') @Throttle(Own) own() {}
+    }
+    const secret = newSecret();
+    const app = await startWith(
+      adapter,
+      {
+        keys: [{ secret }],
+        users: { findById: (id: string) => ({ id }) },
+        throttles: [Plain],
+        rates: { [scope]: '2/m' },
+      },
+      { controllers: [SongsController, OwnController] },
+    );
+    const as = (id: string) => ({ token: signed(secret, { sub: id, exp: 4_000_000_000 }) });
+
+    expect((await app.get('/songs', as(sub))).status).toBe(200);
+    expect(await app.admitted('/own', as(sub))).toBe(1);
+    expect(await app.admitted('/songs', as(sub))).toBe(0);
+    expect(await app.admitted('/songs', as(`${sub.slice(0, -1)}8`))).toBe(2);
+  });
+
+  it('a store that wraps the memory store can count under keys of its own', async () => {
+    const inner = memoryStore();
+    let tenant = 'first';
+    const hit = (windows: any[]) =>
+      inner.hit(windows.map((window) => ({ ...window, key: tenant + window.key })));
+    const app = await startWith(adapter, {
+      throttles: [UserRateThrottle],
+      rates: { user: '2/m' },
+      throttleStore: { ...inner, hit },
+    });
+
+    expect(await app.admitted('/songs', await app.as('member'))).toBe(2);
+    tenant = 'second';
+    expect(await app.admitted('/songs', await app.as('member'))).toBe(2);
   });
 
   it('ScopedRateThrottle shares a count within a scope, and skips other routes', async () => {

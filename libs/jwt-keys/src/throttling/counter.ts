@@ -2,15 +2,16 @@ import { LRUCache } from 'lru-cache';
 import { andThen, type Awaitable, isPending } from '../core/awaitable.js';
 import { digest } from '../core/digest.js';
 import { parseRate, type Rate } from '../core/rate.js';
+import { idOf } from '../core/user.js';
 import type { AuthRequest } from '../request/auth-request.js';
-import type { RateWindow } from '../stores/store.js';
-import { RateThrottle } from './throttle.js';
+import { isStart, type PartedWindow } from '../stores/key-parts.js';
+import { RateThrottle, USER_KEY } from './throttle.js';
 
 // A key may come from a header, and a store should not have to keep whatever a client sends.
 const MAX_KEY_LENGTH = 128;
 
 /** A window to count a request in, and whose it is. */
-export interface Quota extends RateWindow {
+export interface Quota extends PartedWindow {
   readonly counter: Counter;
 }
 
@@ -42,6 +43,8 @@ export class Counter {
   readonly #scope: string;
   readonly #rate: KeyedRate | null | undefined;
   readonly #chosen: LRUCache<string, KeyedRate> | undefined;
+  /** What stands before a user's id, if the throttle has the default key and a fixed rate. */
+  readonly #userStart: string | undefined;
 
   constructor({ name, throttle, scope, label, rate }: CounterParts) {
     this.name = name;
@@ -50,10 +53,23 @@ export class Counter {
     this.#scope = scope;
     this.#rate = rate && this.keyed(rate);
     this.#chosen = choosesRate(throttle) ? new LRUCache({ max: 64 }) : undefined;
+    const isPlain = throttle.key === RateThrottle.prototype.key && !choosesRate(throttle);
+    const start = isPlain && this.#rate ? this.#rate.keyStart + USER_KEY : undefined;
+    this.#userStart = start !== undefined && isStart(start) ? start : undefined;
   }
 
   /** The window for this request, or `null` if it is not counted. */
   quotaOf(request: AuthRequest): Awaitable<Quota | null> {
+    const start = this.#userStart;
+    if (start === undefined || request.user === null) return this.ask(request);
+    const rest = idOf(request.user);
+    if (USER_KEY.length + rest.length > MAX_KEY_LENGTH) return this.ask(request);
+    const { limit, windowMs } = this.#rate as Rate;
+    const key = start + rest;
+    return { key, limit, windowMs, counter: this, parts: { key, start, rest } };
+  }
+
+  private ask(request: AuthRequest): Awaitable<Quota | null> {
     const key = this.throttle.key(request);
     if (isPending(key)) return andThen(key, (settled) => this.quotaFor(settled, request));
     return this.quotaFor(key, request);

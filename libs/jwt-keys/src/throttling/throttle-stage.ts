@@ -10,6 +10,10 @@ import { REPORTS } from './rate-limit-headers.js';
 import type { ThrottleSettings } from './throttle-settings.js';
 import type { CustomThrottle } from './throttle.js';
 
+type Quotas = readonly Quota[];
+
+const NONE: Quotas = [];
+
 /** One throttle's refusal. */
 interface Objection {
   readonly name: string;
@@ -38,7 +42,7 @@ export class ThrottleStage {
   run(request: RequestState): Awaitable<void> {
     if (this.#custom.length > 0) return this.runWithCustom(request);
     const quotas = this.quotasOf(request);
-    if (isPending(quotas)) return quotas.then((found) => this.count(request, found));
+    if ('then' in quotas) return quotas.then((found) => this.count(request, found));
     return this.count(request, quotas);
   }
 
@@ -66,30 +70,39 @@ export class ThrottleStage {
     }
   }
 
-  private quotasOf(request: RequestState, from = 0, quotas: Quota[] = []): Awaitable<Quota[]> {
+  private quotasOf(request: RequestState, from = 0, found = NONE): Awaitable<Quotas> {
+    let quotas = found;
     for (let index = from; index < this.counters.length; index++) {
       const counter = this.counters[index] as Counter;
       request.policy = counter.name;
       const quota = counter.quotaOf(request);
-      if (isPending(quota)) {
-        return quota.then((found) => this.quotasOf(request, index + 1, including(quotas, found)));
-      }
-      including(quotas, quota);
+      if (quota === null) continue;
+      if ('then' in quota) return this.quotasAfter(quota, request, index + 1, quotas);
+      quotas = including(quotas, quota);
     }
     return quotas;
   }
 
-  private count(request: RequestState, quotas: Quota[], others?: Objection[]): Awaitable<void> {
+  private quotasAfter(
+    pending: PromiseLike<Quota | null>,
+    request: RequestState,
+    from: number,
+    quotas: Quotas,
+  ): PromiseLike<Quotas> {
+    return pending.then((quota) => this.quotasOf(request, from, including(quotas, quota)));
+  }
+
+  private count(request: RequestState, quotas: Quotas, others?: Objection[]): Awaitable<void> {
     const refused = others !== undefined && others.length > 0 ? others : undefined;
     if (quotas.length === 0) return refused && this.refuse(request, refused);
     const tally = refused ? this.store.peek(quotas) : this.store.hit(quotas);
-    if (isPending(tally)) {
+    if ('then' in tally) {
       return tally.then((found) => this.answer(request, quotas, found, refused));
     }
     return this.answer(request, quotas, tally, refused);
   }
 
-  private answer(request: RequestState, quotas: Quota[], tally: Tally, others?: Objection[]): void {
+  private answer(request: RequestState, quotas: Quotas, tally: Tally, others?: Objection[]): void {
     for (const report of this.#reports) report(request, quotas, tally);
     if (tally.allowed && others === undefined) return;
     const full = quotas.flatMap(({ counter }, index): Objection[] => {
@@ -110,12 +123,15 @@ export class ThrottleStage {
 }
 
 /** Two throttles with one key count one request once, against the lower limit. */
-function including(quotas: Quota[], quota: Quota | null): Quota[] {
+function including(quotas: Quotas, quota: Quota | null): Quotas {
   if (quota === null) return quotas;
-  const index = quotas.length === 0 ? -1 : quotas.findIndex(({ key }) => key === quota.key);
-  if (index === -1) quotas.push(quota);
-  else if (quota.limit < (quotas[index] as Quota).limit) quotas[index] = quota;
-  return quotas;
+  return quotas.length === 0 ? [quota] : merged(quotas, quota);
+}
+
+function merged(quotas: Quotas, quota: Quota): Quotas {
+  const index = quotas.findIndex(({ key }) => key === quota.key);
+  if (index === -1) return [...quotas, quota];
+  return quota.limit < (quotas[index] as Quota).limit ? quotas.with(index, quota) : quotas;
 }
 
 /** A refund that fails must neither hide the refusal nor keep other throttles from theirs. */

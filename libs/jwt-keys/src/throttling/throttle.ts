@@ -5,6 +5,9 @@ import { type AuthUser, idOf } from '../core/user.js';
 import { addressKey } from '../request/addresses.js';
 import type { AuthRequest } from '../request/auth-request.js';
 
+/** @internal What the default key puts before a user's id. */
+export const USER_KEY = 'user:';
+
 /** A throttle that keeps its own count. To count in the store, extend `RateThrottle`. */
 export interface CustomThrottle<U extends AuthUser = AuthUser> {
   /** What its 429 says. */
@@ -31,7 +34,7 @@ export abstract class RateThrottle<U extends AuthUser = AuthUser> {
 
   /** Whom to count: by default the user, or else the address. `null` skips this request. */
   key(request: AuthRequest<U>): Awaitable<string | null> {
-    return request.user === null ? `ip:${addressKey(request.ip)}` : `user:${idOf(request.user)}`;
+    return request.user === null ? `ip:${addressKey(request.ip)}` : USER_KEY + idOf(request.user);
   }
 
   /** This request's rate, such as its plan's. `null` is no limit; `undefined` is the scope's. */

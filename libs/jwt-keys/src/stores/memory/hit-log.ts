@@ -1,3 +1,9 @@
+/** The logs whose keys have one start, by the rest of their keys. */
+export interface LogGroup {
+  readonly start: string;
+  readonly logs: Map<string, HitLog>;
+}
+
 /** The hits of one key, oldest first. It is also a link in its table's order of use. */
 export class HitLog {
   count = 1;
@@ -8,7 +14,8 @@ export class HitLog {
   #first = 0;
 
   constructor(
-    readonly key: string,
+    readonly group: LogGroup,
+    readonly rest: string,
     now: number,
   ) {
     this.#runs = now;

@@ -1,75 +1,23 @@
-import { detached } from '../../core/text.js';
 import type { RateWindow, Tally, WindowState } from '../store.js';
-import { bounded, sliceMs } from '../window-rules.js';
-import { HitLog } from './hit-log.js';
-
-/** The keys that share one window length. Kept in order of use, they expire from the old end. */
-class Table {
-  readonly logs = new Map<string, HitLog>();
-  oldest: HitLog | undefined = undefined;
-  #newest: HitLog | undefined = undefined;
-
-  constructor(readonly windowMs: number) {}
-
-  use(key: string): HitLog | undefined {
-    const log = this.logs.get(key);
-    if (log !== undefined && log !== this.#newest) {
-      this.unlink(log);
-      this.link(log);
-    }
-    return log;
-  }
-
-  insert(log: HitLog): void {
-    this.logs.set(log.key, log);
-    this.link(log);
-  }
-
-  delete(log: HitLog): void {
-    this.logs.delete(log.key);
-    this.unlink(log);
-  }
-
-  private link(log: HitLog): void {
-    log.older = this.#newest;
-    log.newer = undefined;
-    if (this.#newest) this.#newest.newer = log;
-    else this.oldest = log;
-    this.#newest = log;
-  }
-
-  private unlink({ older, newer }: HitLog): void {
-    if (older) older.newer = newer;
-    else this.oldest = newer;
-    if (newer) newer.older = older;
-    else this.#newest = older;
-  }
-}
+import { partsOf } from '../key-parts.js';
+import { sliceMs } from '../window-rules.js';
+import type { HitLog } from './hit-log.js';
+import { LogTable } from './log-table.js';
 
 /** Sliding windows in this process, for at most `maxKeys` keys. */
 export class MemoryCounters {
-  readonly #tables = new Map<number, Table>();
+  readonly #tables = new Map<number, LogTable>();
 
   constructor(private readonly maxKeys: number) {}
 
   tally(windows: readonly RateWindow[], now: number, counting: boolean): Tally {
     // Most routes have one throttle, which needs no list of logs.
-    if (windows.length === 1) {
-      const window = windows[0]!;
-      const log = this.find(window, now);
-      const allowed = hasRoom(window, log);
-      const state = stateOf(window, allowed && counting ? this.add(window, log, now) : log, now);
-      return { allowed, at: now, windows: [state] };
-    }
-    const logs = windows.map((window) => this.find(window, now));
-    const allowed = windows.every((window, index) => hasRoom(window, logs[index]));
-    if (allowed && counting) {
-      // Known keys first: making room for a new one sweeps away logs that are still empty.
-      windows.forEach((window, index) => logs[index]?.add(now, sliceMs(window)));
-      windows.forEach((window, index) => (logs[index] ??= this.insert(window, now)));
-    }
-    const states = windows.map((window, index) => stateOf(window, logs[index], now));
-    return { allowed, at: now, windows: states };
+    if (windows.length !== 1) return this.tallyAll(windows, now, counting);
+    const window = windows[0]!;
+    const log = this.find(window, now);
+    const allowed = hasRoom(window, log);
+    const state = stateOf(window, allowed && counting ? this.add(window, log, now) : log, now);
+    return { allowed, at: now, windows: [state] };
   }
 
   refund(windows: readonly RateWindow[], at: number, now: number): void {
@@ -83,9 +31,21 @@ export class MemoryCounters {
     this.#tables.clear();
   }
 
-  private find({ key, windowMs }: RateWindow, now: number): HitLog | undefined {
-    const log = this.#tables.get(windowMs)?.use(bounded(key));
-    log?.expire(now - windowMs);
+  private tallyAll(windows: readonly RateWindow[], now: number, counting: boolean): Tally {
+    const logs = windows.map((window) => this.find(window, now));
+    const allowed = windows.every((window, index) => hasRoom(window, logs[index]));
+    if (allowed && counting) {
+      // Known keys first: making room for a new one sweeps away logs that are still empty.
+      windows.forEach((window, index) => logs[index]?.add(now, sliceMs(window)));
+      windows.forEach((window, index) => (logs[index] ??= this.insert(window, now)));
+    }
+    const states = windows.map((window, index) => stateOf(window, logs[index], now));
+    return { allowed, at: now, windows: states };
+  }
+
+  private find(window: RateWindow, now: number): HitLog | undefined {
+    const log = this.#tables.get(window.windowMs)?.use(partsOf(window));
+    log?.expire(now - window.windowMs);
     return log;
   }
 
@@ -95,28 +55,27 @@ export class MemoryCounters {
     return log;
   }
 
-  private insert({ key, windowMs }: RateWindow, now: number): HitLog {
+  private insert(window: RateWindow, now: number): HitLog {
+    const { windowMs } = window;
     this.makeRoom(now);
     let table = this.#tables.get(windowMs);
-    if (table === undefined) this.#tables.set(windowMs, (table = new Table(windowMs)));
-    const log = new HitLog(detached(bounded(key)), now);
-    table.insert(log);
-    return log;
+    if (table === undefined) this.#tables.set(windowMs, (table = new LogTable(windowMs)));
+    return table.insert(partsOf(window), now);
   }
 
   /** Each new key clears away up to two idle ones per table, so no timer is needed. */
   private makeRoom(now: number): void {
     let size = 0;
-    let largest: Table | undefined;
+    let largest: LogTable | undefined;
     for (const table of this.#tables.values()) {
       for (let swept = 0; swept < 2 && table.oldest; swept++) {
         table.oldest.expire(now - table.windowMs);
         if (table.oldest.count > 0) break;
         table.delete(table.oldest);
       }
-      if (table.logs.size === 0) this.#tables.delete(table.windowMs);
-      size += table.logs.size;
-      if (table.logs.size > (largest?.logs.size ?? 0)) largest = table;
+      if (table.size === 0) this.#tables.delete(table.windowMs);
+      size += table.size;
+      if (table.size > (largest?.size ?? 0)) largest = table;
     }
     // From the largest, so that a flood under one rate leaves the counts of the others alone.
     if (size >= this.maxKeys && largest?.oldest) largest.delete(largest.oldest);

@@ -151,6 +151,14 @@ describe('counters', () => {
     expect(hit('last').allowed).toBe(true);
   });
 
+  it('holds the cap, and levels off, when every key has a start of its own', () => {
+    const { hit } = setUp({ maxKeys: 10_000 });
+    const before = heapUsed();
+    for (let id = 0; id < 100_000; id++) hit(`${id}|user:1`);
+    expect((heapUsed() - before) / 10_000).toBeLessThan(800);
+    expect([hit('90000|user:1').allowed, hit('89999|user:1').allowed]).toEqual([false, true]);
+  });
+
   it('clears counters and keeps records', () => {
     const { store, hit } = setUp();
     hit('k');
