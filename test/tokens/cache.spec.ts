@@ -1,7 +1,7 @@
 import { KeyRingService, managedKeys, memoryStore, RevocationService } from 'nestjs-jwt-keys';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { RingKey } from '../../libs/jwt-keys/src/keys/ring-key.js';
-import { claimsOf, encode, signed, startWith } from '../authentication/support.js';
+import { claimsOf, encode, outcome, signed, startWith } from '../authentication/support.js';
 import { ADAPTERS } from '../support/app.js';
 import { newSecret } from '../support/fixtures.js';
 
@@ -38,6 +38,60 @@ describe.each(ADAPTERS)('the cache of verified tokens on %s', (adapter) => {
       expect(await app.judge(forged.join('.'))).toBe('401 token_signature_invalid');
     }
     expect(await app.judge(signature)).toBe('401 token_malformed');
+  });
+
+  it('reads a header the same, whether or not its token is known', async () => {
+    const app = await startWith(adapter, { jwt: { headerPrefix: ['Token', 'JWT'] } });
+    const expected = {
+      'Token _': '200',
+      'token  _': '200',
+      'JWT _': '200',
+      _: '401 not_authenticated',
+      Token_: '401 not_authenticated',
+      'Basic _': '401 not_authenticated',
+      'Bearer _': '401 not_authenticated',
+      'Token x _': '401 authorization_malformed',
+      'Token Token _': '401 authorization_malformed',
+      'Token x_': '401 token_malformed',
+    };
+    for (const [form, answer] of Object.entries(expected)) {
+      const token = await app.issue();
+      const headers = { authorization: form.replace('_', token) };
+      const unknown = outcome(await app.get('/me', { headers }));
+      await app.tokens.verify(token);
+      const known = outcome(await app.get('/me', { headers }));
+      expect([form, unknown, known]).toEqual([form, answer, answer]);
+      await expect(app.tokens.verify(`Token ${token}`)).rejects.toMatchObject({
+        code: 'token_malformed',
+      });
+    }
+  });
+
+  it('takes no known token from a header that is not a source', async () => {
+    const from = (request: any) => request.headers['x-token'];
+    const app = await startWith(adapter, { jwt: { from } });
+    const token = await app.issue();
+    const answerTo = async (headers: Record<string, string>) =>
+      outcome(await app.get('/me', { headers }));
+
+    expect(await answerTo({ 'x-token': token })).toBe('200');
+    expect(await answerTo({ authorization: `Bearer ${token}` })).toBe('401 not_authenticated');
+    expect(await answerTo({ authorization: token })).toBe('401 not_authenticated');
+  });
+
+  it('lets no one push tokens out by spelling one signature in several ways', async () => {
+    const app = await startWith(adapter, { jwt: { cacheSize: 2 } });
+    const [token, own] = [await app.issue(), await app.issue('other')];
+    const alphabet = 'ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_';
+    // The last character of an HS256 signature has two bits to spare.
+    const last = alphabet.indexOf(own.at(-1)!);
+    await app.judge(token);
+    for (let spare = 0; spare < 4; spare++) {
+      await app.judge(own.slice(0, -1) + alphabet[last + spare]);
+    }
+    const checks = signatureChecks();
+
+    expect([await app.judge(token), checks()]).toEqual(['200', 0]);
   });
 
   it('checks the time, the user and revocation on a hit', async () => {
@@ -105,7 +159,7 @@ describe.each(ADAPTERS)('the cache of verified tokens on %s', (adapter) => {
     }
   });
 
-  it('forgets the least recently used, and counts a large token as several', async () => {
+  it('forgets an old token that is not in use, and counts a large token as several', async () => {
     const app = await startWith(adapter, { jwt: { cacheSize: 2 } });
     const [a, b, c] = await Promise.all([app.issue(), app.issue(), app.issue()]);
     const large = await app.issue('member', { filler: 'x'.repeat(2000) });

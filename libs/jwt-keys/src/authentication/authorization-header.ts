@@ -10,23 +10,23 @@ interface Wording {
 /** Reads the credentials of some schemes from the `Authorization` header. */
 export class AuthorizationHeader {
   readonly #schemes: readonly string[];
-  readonly #usualStart: string | undefined;
+  /** The first scheme and one space, as nearly every client spells the header's start. */
+  readonly usualStart: string | undefined;
 
   constructor(
     schemes: readonly string[],
     private readonly wording: Wording,
   ) {
     this.#schemes = schemes.map((scheme) => scheme.toLowerCase());
-    this.#usualStart = schemes[0] === undefined ? undefined : `${schemes[0]} `;
+    this.usualStart = schemes[0] === undefined ? undefined : `${schemes[0]} `;
   }
 
   /** `undefined` for another scheme. Throws if the scheme is ours and the rest is malformed. */
   credentialsOf(request: AuthRequest): string | undefined {
     const header = request.headers.authorization;
     if (typeof header !== 'string') return undefined;
-    // Nearly every header is spelled the usual way, and needs no splitting.
-    if (this.#usualStart !== undefined && header.startsWith(this.#usualStart)) {
-      const rest = header.slice(this.#usualStart.length);
+    if (this.usualStart !== undefined && header.startsWith(this.usualStart)) {
+      const rest = header.slice(this.usualStart.length);
       if (rest !== '' && !rest.includes(' ') && !rest.includes('\t')) return rest;
     }
     const [scheme = '', credentials, surplus] = header.trim().split(/[ \t]+/, 3);

@@ -95,6 +95,11 @@ export class JwtSources {
     this.cookie = cookie === false ? undefined : new JwtCookie(jwt.section('cookie', given));
   }
 
+  /** What stands before the token in nearly every `Authorization` header, if that is a source. */
+  get usualPrefix(): string | undefined {
+    return this.#header.usualStart;
+  }
+
   tokenOf(request: AuthRequest): string | undefined {
     return this.#header.credentialsOf(request) ?? this.extracted(request) ?? this.inCookie(request);
   }

@@ -17,6 +17,10 @@ export class JwtAuthentication implements Authenticator {
   }
 
   authenticate(request: AuthRequest): Awaitable<AuthResult | null> {
+    // The header comes first among the sources, and one that holds a known token needs no parsing.
+    const header = request.headers.authorization;
+    const known = typeof header === 'string' ? this.jwtChecker.identifyIfKnown(header) : undefined;
+    if (known !== undefined) return known;
     const token = this.jwtSources.tokenOf(request);
     return token === undefined ? null : this.jwtChecker.identify(token);
   }

@@ -1,6 +1,10 @@
 /** A value, or a promise of one. Returning the plain value keeps a request synchronous. */
 export type Awaitable<T> = T | PromiseLike<T>;
 
+/**
+ * Whether a value of any kind is a promise. Where each request passes an object of our own,
+ * `'then' in value` is faster: written in place, it sees one kind of object, and V8 settles it.
+ */
 export function isPending<T>(value: Awaitable<T>): value is PromiseLike<T> {
   // Most answers are `true` or nothing, and looking for `then` on every kind of value is slow.
   if (typeof value !== 'object' && typeof value !== 'function') return false;

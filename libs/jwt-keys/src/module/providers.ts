@@ -100,10 +100,15 @@ const BACKING = [
   made(ISSUERS, ({ openIssuers, clock }) => openIssuers?.(clock) ?? null),
   made(
     TokenVerifier,
-    ({ tokens, clock }, keys: OwnKeys | null, issuers: Issuers | null, users: KnownUsers) => {
+    (
+      { tokens, clock, sources },
+      keys: OwnKeys | null,
+      issuers: Issuers | null,
+      users: KnownUsers,
+    ) => {
       const own = keys === null ? undefined : new OwnAuthority(keys, tokens, users);
-      const { cacheSize } = tokens;
-      return new TokenVerifier({ own, issuers: issuers ?? undefined, clock, cacheSize });
+      const cache = { cacheSize: tokens.cacheSize, usualPrefix: sources.usualPrefix };
+      return new TokenVerifier({ own, issuers: issuers ?? undefined, clock, ...cache });
     },
     OwnKeys,
     ISSUERS,

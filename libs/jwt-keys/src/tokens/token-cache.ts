@@ -1,47 +1,97 @@
-import { LRUCache } from 'lru-cache';
 import { detached } from '../core/text.js';
 import type { VerifiedToken } from './verified-token.js';
 
 // Larger tokens take more than one place, so that `size` bounds the memory as well as the count.
 const CHARACTERS_PER_PLACE = 2048;
 
-/** The most recently used verified tokens. Only a token with a good signature gets in. */
-export class TokenCache {
-  readonly #entries: LRUCache<number, VerifiedToken> | undefined;
-
-  constructor(size: number) {
-    if (size === 0) return;
-    this.#entries = new LRUCache({
-      max: size,
-      maxSize: size,
-      sizeCalculation: (token) => Math.ceil(token.text.length / CHARACTERS_PER_PLACE),
-    });
-  }
-
-  get(text: string): VerifiedToken | undefined {
-    const entry = this.#entries?.get(tailOf(text));
-    return entry?.text === text ? entry : undefined;
-  }
-
-  add(token: VerifiedToken): void {
-    if (this.#entries === undefined) return;
-    const text = detached(token.text);
-    this.#entries.set(tailOf(text), { ...token, text });
-  }
-
-  remove(token: VerifiedToken): void {
-    this.#entries?.delete(tailOf(token.text));
-  }
+interface Entry extends VerifiedToken {
+  /** The cache's prefix and the token's text. */
+  readonly line: string;
+  /** Whether it was found since it last joined the queue. */
+  wasUsed: boolean;
 }
 
 /**
- * Seven characters of the signature, as a number. Hashing the whole token would cost more than the
- * rest of a cached request. The very last character is left out, since it holds few bits.
+ * The verified tokens that are in use. Only a token with a good signature gets in. The oldest
+ * leaves first, unless it was used, and then it queues again. So a hit only sets a flag, where
+ * lru-cache would reorder a list on every request.
+ */
+export class TokenCache {
+  readonly #entries = new Map<number, Entry>();
+  // One queue as two stacks, since taking from the front of a long array moves all the rest.
+  #joining: Entry[] = [];
+  #leaving: Entry[] = [];
+  #taken = 0;
+
+  constructor(
+    private readonly size: number,
+    /** What most requests put before their token, if anything. */
+    private readonly prefix: string | undefined,
+  ) {}
+
+  get(text: string): VerifiedToken | undefined {
+    const entry = this.#entries.get(tailOf(text));
+    return entry !== undefined && entry.text === text ? used(entry) : undefined;
+  }
+
+  /** As `get`, for exactly the prefix and a token, which then need not be taken apart. */
+  getBehindPrefix(line: string): VerifiedToken | undefined {
+    const entry = this.prefix === undefined ? undefined : this.#entries.get(tailOf(line));
+    return entry !== undefined && entry.line === line ? used(entry) : undefined;
+  }
+
+  add(token: VerifiedToken): void {
+    const places = placesOf(token);
+    // A signature's last character has several spellings, which must not each take a place.
+    if (places > this.size || this.#entries.has(tailOf(token.text))) return;
+    while (this.#taken + places > this.size) this.passOldest();
+    const { prefix = '' } = this;
+    const { header, claims, authority, subject, key, ring } = token;
+    const line = detached(prefix + token.text);
+    const text = line.slice(prefix.length);
+    const entry = { line, wasUsed: false, authority, ring, claims, subject, text, header, key };
+    this.#entries.set(tailOf(text), entry);
+    this.#joining.push(entry);
+    this.#taken += places;
+  }
+
+  /** Its place is free once it reaches the front of the queue. */
+  remove(token: VerifiedToken): void {
+    const tail = tailOf(token.text);
+    if (this.#entries.get(tail) === token) this.#entries.delete(tail);
+  }
+
+  private passOldest(): void {
+    if (this.#leaving.length === 0) [this.#leaving, this.#joining] = [this.#joining.reverse(), []];
+    const oldest = this.#leaving.pop() as Entry;
+    if (oldest.wasUsed && this.#entries.get(tailOf(oldest.text)) === oldest) {
+      oldest.wasUsed = false;
+      this.#joining.push(oldest);
+    } else {
+      this.remove(oldest);
+      this.#taken -= placesOf(oldest);
+    }
+  }
+}
+
+function used(entry: Entry): Entry {
+  entry.wasUsed = true;
+  return entry;
+}
+
+function placesOf({ text }: VerifiedToken): number {
+  return Math.ceil(text.length / CHARACTERS_PER_PLACE);
+}
+
+/**
+ * Seven characters of the signature, mixed into a small integer, which a `Map` finds fastest.
+ * Hashing the whole token would cost more than the rest of a cached request. The very last
+ * character is left out, since it holds few bits.
  */
 function tailOf(text: string): number {
   let tail = 0;
   for (let index = text.length - 8; index < text.length - 1; index++) {
-    tail = tail * 128 + text.charCodeAt(index);
+    tail = (Math.imul(tail, 131) + text.charCodeAt(index)) | 0;
   }
   return tail;
 }

@@ -42,12 +42,18 @@ export class TokenChecker {
     return token.subject === undefined ? [alias] : [alias, token.subject];
   }
 
-  // These steps run on every request, so they make no closure unless they have to wait.
   identify(text: string): Awaitable<TokenIdentity> {
-    const token = this.verifier.verify(text);
-    return isPending(token) ? token.then((one) => this.ifStanding(one)) : this.ifStanding(token);
+    return andThen(this.verifier.verify(text), (token) => this.ifStanding(token));
   }
 
+  /** As `identify`, if `line` is the usual prefix and a token that is in the cache. */
+  identifyIfKnown(line: string): Awaitable<TokenIdentity> | undefined {
+    const token = this.verifier.verifyIfKnown(line);
+    if (token === undefined) return undefined;
+    return 'then' in token ? token.then((one) => this.ifStanding(one)) : this.ifStanding(token);
+  }
+
+  // These steps run on every request, so they make no closure unless they have to wait.
   private ifStanding(token: VerifiedToken): Awaitable<TokenIdentity> {
     const subject = token.subject ?? (token.authority.findsByClaims ? '' : subjectOf(token));
     const generation = this.checkStanding(token);

@@ -1,5 +1,5 @@
 import { errors } from 'jose';
-import { type Awaitable, isPending } from '../core/awaitable.js';
+import { andThen, type Awaitable, isPending } from '../core/awaitable.js';
 import { quote, TokenRefused } from '../core/refusals.js';
 import type { Clock } from '../core/time.js';
 import type { Claims, VerifiedClaims } from '../core/user.js';
@@ -18,6 +18,8 @@ export interface VerifierParts {
   readonly issuers: Issuers | undefined;
   readonly clock: Clock;
   readonly cacheSize: number;
+  /** What most requests put before their token, such as `'Bearer '`. */
+  readonly usualPrefix?: string | undefined;
 }
 
 /** Checks a token's signature, claims and time. Every refusal is a `TokenRefused`. */
@@ -25,28 +27,38 @@ export class TokenVerifier {
   readonly #cache: TokenCache;
 
   constructor(private readonly parts: VerifierParts) {
-    this.#cache = new TokenCache(parts.cacheSize);
+    this.#cache = new TokenCache(parts.cacheSize, parts.usualPrefix);
   }
 
   verify(text: string): Awaitable<VerifiedToken> {
     const cached = typeof text === 'string' ? this.#cache.get(text) : undefined;
-    if (cached === undefined) return this.verifyAfresh(text);
-    const ring = cached.authority.keys.current();
-    if (isPending(ring)) return ring.then((fetched) => this.recheck(cached, fetched));
-    return this.recheck(cached, ring);
+    return cached === undefined ? this.verifyAfresh(text) : this.recheck(cached);
   }
 
-  private recheck(token: VerifiedToken, ring: KeyRing): Awaitable<VerifiedToken> {
-    if (ring !== token.ring) {
+  /** As `verify`, if `line` is the usual prefix and a token that is in the cache. */
+  verifyIfKnown(line: string): Awaitable<VerifiedToken> | undefined {
+    const cached = this.#cache.getBehindPrefix(line);
+    return cached && this.recheck(cached);
+  }
+
+  private recheck(token: VerifiedToken): Awaitable<VerifiedToken> {
+    const ring = token.authority.keys.current();
+    if (ring !== token.ring) return this.recheckKey(token, ring);
+    checkTime(token.claims, token.authority, this.parts.clock());
+    return token;
+  }
+
+  private recheckKey(token: VerifiedToken, current: Awaitable<KeyRing>): Awaitable<VerifiedToken> {
+    return andThen(current, (ring) => {
       const candidates = ring.candidates(token.header.alg, token.header.kid);
       if (!candidates.some((key) => key.verifiesAs(token.key))) {
         this.#cache.remove(token);
         return this.verifyAfresh(token.text);
       }
       token.ring = ring;
-    }
-    checkTime(token.claims, token.authority, this.parts.clock());
-    return token;
+      checkTime(token.claims, token.authority, this.parts.clock());
+      return token;
+    });
   }
 
   private async verifyAfresh(text: string): Promise<VerifiedToken> {
