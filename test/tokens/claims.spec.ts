@@ -104,6 +104,25 @@ describe.each(ADAPTERS)('the claims of a token on %s', (adapter) => {
     }
   });
 
+  it('reads any text, also the character that stands for bytes that are none', async () => {
+    const app = await startWith(adapter);
+    for (const name of ['\u{1F3B8}'.repeat(2000), 'a\uFFFDb', 'é']) {
+      expect((await app.tokens.verify(app.foreign({ name }))).name).toBe(name);
+    }
+    const broken = Buffer.from(`{"sub":"1","exp":4000000000,"name":"\xff"}`, 'latin1');
+    const token = app.foreign().split('.').with(1, broken.toString('base64url')).join('.');
+    expect(await app.judge(token)).toBe('401 token_malformed');
+  });
+
+  it('takes only names from a list of groups', async () => {
+    const app = await startWith(adapter, { users: false });
+    const token = app.foreign({ groups: ['a', 1, ['b'], null, 'c'], permissions: ['d', 'e'] });
+    expect((await app.get('/me', { token })).body.user).toMatchObject({
+      groups: ['a', 'c'],
+      permissions: ['d', 'e'],
+    });
+  });
+
   it('decodes a token that it would refuse', async () => {
     const app = await startWith(adapter);
     const forged = `${app.foreign({ exp: 1 }).slice(0, -8)}AAAAAAAA`;

@@ -41,11 +41,7 @@ export class Pipeline {
     if (due === 0) return true;
     try {
       const outcome = judge(request, due);
-      if (!isPending(outcome)) return this.allow(request, due);
-      return Promise.resolve(outcome).then(
-        () => this.allow(request, due),
-        (error: unknown) => this.refuse(request, error),
-      );
+      return isPending(outcome) ? this.allowLater(outcome, request, due) : this.allow(request, due);
     } catch (error) {
       return this.refuse(request, error);
     }
@@ -57,6 +53,17 @@ export class Pipeline {
       this.outcomes.allowed(request);
     }
     return true;
+  }
+
+  private allowLater(
+    outcome: PromiseLike<void>,
+    request: RequestState,
+    due: number,
+  ): Promise<true> {
+    return Promise.resolve(outcome).then(
+      () => this.allow(request, due),
+      (error: unknown) => this.refuse(request, error),
+    );
   }
 
   private refuse(request: RequestState, error: unknown): never {

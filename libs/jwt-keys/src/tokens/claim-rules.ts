@@ -47,11 +47,11 @@ export function actorOf({ act }: Claims): { sub: string; gen: unknown } | undefi
 export function namesClaim(value: unknown): readonly string[] {
   if (typeof value === 'string') return value.split(' ').filter(Boolean);
   if (!Array.isArray(value)) return [];
-  // A copy, which the request may change. A token's list is frozen, and `filter` is slow on those.
-  const names: string[] = [];
-  for (let index = 0; index < value.length; index++) {
-    const name: unknown = value[index];
-    if (typeof name === 'string') names.push(name);
-  }
-  return names;
+  // A copy, which the request may change. `filter` would make a roomier one, and more slowly.
+  const names = [...(value as unknown[])];
+  return names.every(isString) ? names : names.filter(isString);
+}
+
+function isString(value: unknown): value is string {
+  return typeof value === 'string';
 }

@@ -45,12 +45,19 @@ function decodeHeader(part: string): UnverifiedToken['header'] {
   return latest.header;
 }
 
+// No part's bytes outnumber a token's characters, so one buffer serves them all.
+const scratch = Buffer.alloc(MAX_TOKEN_LENGTH);
+
 function decodePart(part: string, name: string): Record<string, unknown> {
-  const bytes = Buffer.from(part, 'base64url');
-  if (!isUtf8(bytes)) throw malformed(`the ${name} is not UTF-8`);
+  const length = scratch.write(part, 'base64url');
+  const text = scratch.toString('utf8', 0, length);
+  // Bytes that are not UTF-8 are read as U+FFFD, which a token may also hold by right.
+  if (text.includes('\uFFFD') && !isUtf8(scratch.subarray(0, length))) {
+    throw malformed(`the ${name} is not UTF-8`);
+  }
   let value: unknown;
   try {
-    value = JSON.parse(bytes.toString());
+    value = JSON.parse(text);
   } catch {
     throw malformed(`the ${name} is not JSON`);
   }

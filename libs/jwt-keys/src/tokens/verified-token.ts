@@ -21,8 +21,10 @@ export function freezeDeeply(root: object): void {
   // A loop, because a token can nest deeper than the stack allows.
   const waiting = [root];
   for (let value = waiting.pop(); value !== undefined; value = waiting.pop()) {
-    for (const inner of Object.values(Object.freeze(value))) {
+    // Before it is frozen, after which its values are slower to list.
+    for (const inner of Array.isArray(value) ? value : Object.values(value)) {
       if (typeof inner === 'object' && inner !== null) waiting.push(inner as object);
     }
+    Object.freeze(value);
   }
 }
