@@ -10,24 +10,27 @@ import { GROUP, kidOf, LIMIT, type StackName, STACKS, type StackSetup } from './
 import { load, writeScript } from './wrk.js';
 
 const USERS = 2000;
-const WARM_UP_SECONDS = 5;
-const LATENCY_SECONDS = 2;
+// The compiler shares the server's core, and is still busy after 5 seconds.
+const WARM_UP_SECONDS = 8;
+const LATENCY_SECONDS = 1;
 // A shared machine's speed drifts from second to second, so the stacks take short turns.
 export const TURN_MS = 100;
-export const TURNS = 12;
+export const TURNS = 20;
+export const ROUNDS_PER_START = 3;
 
 export interface Plan {
   names: StackName[];
-  rounds: number;
+  /** How often the servers are started anew: two processes of one stack differ for life. */
+  starts: number;
   redisPort: number;
   /** For wrk's scripts. */
   folder: string;
 }
 
-/** One stack's requests per second in each round, and its latency. */
+/** One stack's requests per second in each round, and its latency after each start. */
 export interface Result {
   perSecond: number[];
-  p99Ms: number;
+  p99Ms: number[];
 }
 
 export type Group = Pick<StackSetup, 'platform' | 'alg'>;
@@ -148,36 +151,35 @@ export async function scriptFor(
   return file;
 }
 
-export async function measure(
-  group: Group,
-  { names, rounds, redisPort, folder }: Plan,
-): Promise<Map<StackName, Result>> {
+export async function measure(group: Group, plan: Plan): Promise<Map<StackName, Result>> {
+  const { names, starts, redisPort, folder } = plan;
   const [{ key, sign }, stranger] = [newKey(group.alg), newKey(group.alg)];
-  const runners: Runner[] = [];
-  try {
-    for (const name of names) {
-      const server = await startServer('stack-server.js', {
-        ...group,
-        stack: name,
-        key,
-        redisPort,
-      });
-      const script = await scriptFor(name, group, sign, folder);
-      runners.push({ name, server, script, result: { perSecond: [], p99Ms: 0 } });
-      await awake(runners.at(-1)!, (port) => load(port, script, WARM_UP_SECONDS));
-    }
-    for (let round = 0; round < rounds; round++) await playRound(runners);
-    for (const runner of runners) {
-      // Apart from the rounds, whose pauses would count as latency.
-      runner.result.p99Ms = (
-        await awake(runner, (port) => load(port, runner.script, LATENCY_SECONDS))
-      ).p99Ms;
-      if (!STACKS[runner.name].isBare) {
-        await awake(runner, (port) => checkRefusals(port, sign, stranger.sign));
+  const results = new Map<StackName, Result>(
+    names.map((name) => [name, { perSecond: [], p99Ms: [] }]),
+  );
+  for (let start = 0; start < starts; start++) {
+    const runners: Runner[] = [];
+    try {
+      // Both ways round, so that no stack is always the one that has waited longest.
+      for (const name of start % 2 ? names.toReversed() : names) {
+        const setup = { ...group, stack: name, key, redisPort };
+        const server = await startServer('stack-server.js', setup);
+        const script = await scriptFor(name, group, sign, folder);
+        runners.push({ name, server, script, result: results.get(name)! });
+        await awake(runners.at(-1)!, (port) => load(port, script, WARM_UP_SECONDS));
       }
+      for (let round = 0; round < ROUNDS_PER_START; round++) await playRound(runners);
+      for (const runner of runners) {
+        // Apart from the rounds, whose pauses would count as latency.
+        const { p99Ms } = await awake(runner, (port) => load(port, runner.script, LATENCY_SECONDS));
+        runner.result.p99Ms.push(p99Ms);
+        if (!STACKS[runner.name].isBare) {
+          await awake(runner, (port) => checkRefusals(port, sign, stranger.sign));
+        }
+      }
+    } finally {
+      for (const { server } of runners) await server.stop();
     }
-  } finally {
-    for (const { server } of runners) await server.stop();
   }
-  return new Map(runners.map(({ name, result }) => [name, result]));
+  return results;
 }

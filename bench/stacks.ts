@@ -35,6 +35,7 @@ export type StackName =
   | 'bare'
   | 'empty-guard'
   | 'minimal'
+  | 'minimal-dutiful'
   | 'ours'
   | 'fast-jwt'
   | 'ours-uncached'
@@ -143,8 +144,11 @@ async function onJose({ alg, key }: StackSetup): Promise<Wiring> {
   return handWritten((token) => jwtVerify(token, imported, options));
 }
 
-/** The floor: the three jobs in one function, with unbounded maps, no headers and nothing to set. */
-function minimal({ alg, key }: StackSetup): Wiring {
+/**
+ * The floor: the three jobs in one function, with unbounded maps and nothing to set. If dutiful, it
+ * also sends `RateLimit` and gives each request a user of its own, as the library has to.
+ */
+function minimal({ alg, key }: StackSetup, isDutiful = false): Wiring {
   const verify = createVerifier({ key, algorithms: [alg] });
   const known = new Map<string, { header: string; claims: any }>();
   const logs = new Map<string, number[]>();
@@ -167,10 +171,18 @@ function minimal({ alg, key }: StackSetup): Wiring {
     while (log.length > 0 && log[0]! <= now - 60_000) log.shift();
     if (log.length >= LIMIT) throw new HttpException('Too Many Requests', 429);
     log.push(now);
-    request.user = claims;
+    request.user = isDutiful ? userOf(claims) : claims;
+    if (isDutiful) {
+      const reset = Math.ceil((log[0]! + 60_000 - now) / 1000);
+      context.getArgByIndex(1).header('ratelimit', `"user";r=${LIMIT - log.length};t=${reset}`);
+    }
     return true;
   };
   return { providers: [{ provide: APP_GUARD, useValue: { canActivate } }] };
+}
+
+function userOf({ sub, username, groups }: any) {
+  return { id: sub, username, groups: groups.slice(), permissions: [], scope: [] };
 }
 
 export const kidOf = (index: number) => `key-${String(index).padStart(4, '0')}`;
@@ -212,6 +224,11 @@ export const STACKS: Record<StackName, Stack> = {
     wire: () => ({ providers: [{ provide: APP_GUARD, useValue: { canActivate: () => true } }] }),
   },
   minimal: { label: 'Minimal synchronous guard', isAside: true, wire: minimal },
+  'minimal-dutiful': {
+    label: 'Minimal guard, with RateLimit and a user',
+    isAside: true,
+    wire: (setup) => minimal(setup, true),
+  },
   ours: { label: 'nestjs-jwt-keys', wire: (setup) => ours(setup) },
   'fast-jwt': {
     label: 'Guard on fast-jwt, cached',

@@ -1,4 +1,4 @@
-// npm run bench -- [--platform fastify] [--alg RS256] [--stack ours] [--rounds 5] [--chart FILE]
+// npm run bench -- [--platform fastify] [--alg RS256] [--stack ours] [--starts 2] [--chart FILE]
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -6,7 +6,7 @@ import { parseArgs } from 'node:util';
 import { findProgram } from '../test/support/programs.js';
 import { REDIS, startRedis } from '../test/support/redis.js';
 import { chart } from './chart.js';
-import { type Group, measure, type Result, TURN_MS, TURNS } from './measure.js';
+import { type Group, measure, type Result, ROUNDS_PER_START, TURN_MS, TURNS } from './measure.js';
 import { machine, pin } from './process.js';
 import { Claims, median, printTable, whole } from './report.js';
 import { type StackName, STACKS } from './stacks.js';
@@ -17,7 +17,7 @@ const { values: options } = parseArgs({
     platform: { type: 'string', multiple: true, default: ['fastify', 'express'] },
     alg: { type: 'string', multiple: true, default: ['RS256', 'HS256', 'ES256'] },
     stack: { type: 'string', multiple: true, default: Object.keys(STACKS) },
-    rounds: { type: 'string', default: '5' },
+    starts: { type: 'string', default: '2' },
     chart: { type: 'string', default: 'dist/throughput.svg' },
   },
 });
@@ -59,7 +59,7 @@ function report(title: string, samples: Samples, isHeadline: boolean, claims: Cl
     name,
     label: STACKS[name].label,
     value: median(perSecond),
-    p99Ms,
+    p99Ms: median(p99Ms),
     isOurs: name.startsWith('ours'),
   }));
   printTable(
@@ -85,7 +85,7 @@ if (!findProgram('wrk') || !REDIS.path) {
   throw new Error('The benchmark needs wrk and Redis. On Debian: apt-get install wrk redis-server');
 }
 console.log(
-  `${machine()}. ${options.rounds} rounds of ${TURNS} turns of ${TURN_MS} ms, ${CONNECTIONS} connections; twice the rounds for Fastify with RS256.\n`,
+  `${machine()}. ${options.starts} starts of ${ROUNDS_PER_START} rounds of ${TURNS} turns of ${TURN_MS} ms, ${CONNECTIONS} connections; twice the starts for Fastify with RS256.\n`,
 );
 const folder = mkdtempSync(join(tmpdir(), 'jwt-keys-bench-'));
 const redis = await startRedis(['--appendonly', 'no']);
@@ -101,7 +101,7 @@ try {
       );
       const samples = await measure({ platform, alg } as Group, {
         names,
-        rounds: Number(options.rounds) * (isHeadline ? 2 : 1),
+        starts: Number(options.starts) * (isHeadline ? 2 : 1),
         redisPort: redis.port,
         folder,
       });
