@@ -75,6 +75,15 @@ describe.each(ADAPTERS)('throttles on %s', (adapter) => {
     expect(await app.admitted('/songs', as(`${sub.slice(0, -1)}8`))).toBe(2);
   });
 
+  it('asks a key that is replaced after start-up', async () => {
+    const throttle = new UserRateThrottle();
+    const app = await startWith(adapter, { throttles: [throttle], rates: { user: '2/m' } });
+    throttle.key = () => 'everyone';
+
+    expect(await app.admitted('/songs', await app.as('member'))).toBe(2);
+    expect(await app.admitted('/songs', await app.as('other'))).toBe(0);
+  });
+
   it('a store that wraps the memory store can count under keys of its own', async () => {
     const inner = memoryStore();
     let tenant = 'first';

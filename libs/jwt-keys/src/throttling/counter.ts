@@ -10,6 +10,9 @@ import { RateThrottle, USER_KEY } from './throttle.js';
 // A key may come from a header, and a store should not have to keep whatever a client sends.
 const MAX_KEY_LENGTH = 128;
 
+// oxlint-disable-next-line typescript/unbound-method -- It is only compared.
+const DEFAULT_KEY = RateThrottle.prototype.key;
+
 /** A window to count a request in, and whose it is. */
 export interface Quota extends PartedWindow {
   readonly counter: Counter;
@@ -43,7 +46,7 @@ export class Counter {
   readonly #scope: string;
   readonly #rate: KeyedRate | null | undefined;
   readonly #chosen: LRUCache<string, KeyedRate> | undefined;
-  /** What stands before a user's id, if the throttle has the default key and a fixed rate. */
+  /** What stands before a user's id, in the default key, if the rate is fixed. */
   readonly #userStart: string | undefined;
 
   constructor({ name, throttle, scope, label, rate }: CounterParts) {
@@ -53,15 +56,17 @@ export class Counter {
     this.#scope = scope;
     this.#rate = rate && this.keyed(rate);
     this.#chosen = choosesRate(throttle) ? new LRUCache({ max: 64 }) : undefined;
-    const isPlain = throttle.key === RateThrottle.prototype.key && !choosesRate(throttle);
-    const start = isPlain && this.#rate ? this.#rate.keyStart + USER_KEY : undefined;
+    const start = this.#rate && !choosesRate(throttle) ? this.#rate.keyStart + USER_KEY : undefined;
     this.#userStart = start !== undefined && isStart(start) ? start : undefined;
   }
 
   /** The window for this request, or `null` if it is not counted. */
   quotaOf(request: AuthRequest): Awaitable<Quota | null> {
     const start = this.#userStart;
-    if (start === undefined || request.user === null) return this.ask(request);
+    if (start === undefined || request.user === null || this.throttle.key !== DEFAULT_KEY) {
+      return this.ask(request);
+    }
+    // What the default `key` would give, with its parts kept for the store in memory.
     const rest = idOf(request.user);
     if (USER_KEY.length + rest.length > MAX_KEY_LENGTH) return this.ask(request);
     const { limit, windowMs } = this.#rate as Rate;
