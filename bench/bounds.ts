@@ -6,6 +6,7 @@ import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { Module } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
+import { Argument, program } from 'commander';
 import { createSigner } from 'fast-jwt';
 import { JwtKeysModule } from 'nestjs-jwt-keys';
 import { newKeyPair } from '../test/support/fixtures.js';
@@ -36,11 +37,10 @@ async function expecting(status: number, ...args: Parameters<typeof flood>): Pro
 
 async function inTenths(
   what: string,
-  total: number,
-  tracked: number,
+  { total, tracked, warming }: { total: number; tracked: number; warming: number },
   requestOf: (index: number) => string,
 ) {
-  // A few other clients come first, so that the first tenth does not pay for compiling.
+  // Other clients come first, so that the first tenth does not pay for compiling.
   const server = async ({ port, ask }: Server, warm: (index: number) => string) => {
     await flood(port, 30_000, warm);
     const before = (await ask('stats')).bytes;
@@ -54,7 +54,7 @@ async function inTenths(
     }
     return { before, tenths };
   };
-  const few = Array.from({ length: 400 }, (_, index) => requestOf(total + index));
+  const few = Array.from({ length: warming }, (_, index) => requestOf(total + index));
   const { before, tenths } = await withCappedServer({ options }, (started) =>
     server(started, (index) => few[index % few.length]!),
   );
@@ -68,7 +68,7 @@ async function inTenths(
   );
   const [first, middle, last] = [tenths[0]!, tenths[4]!, tenths[9]!];
   const [growth, speed] = [last.bytes / middle.bytes, last.perSecond / first.perSecond];
-  const each = `${megabytes(last.bytes)}, ${whole((last.bytes - before) / tracked)} bytes for each of the ${whole(tracked)} kept`;
+  const each = `${megabytes(last.bytes)}, ${whole((last.bytes - before) / (tracked - warming))} bytes for each of the ${whole(tracked)} kept`;
   claims.check(
     `${what}: heap at the end to heap at half way, at most 1.05`,
     `${growth.toFixed(2)} (${each})`,
@@ -120,13 +120,15 @@ function invalidTokens() {
       return (await ask('stats')).signatureChecks - before;
     };
     const first = await checksFor(200, valid.length, (index) => valid[index]!);
+    // Rarely, two tokens want one slot, and the second is checked every time, flood or not.
+    const without = await checksFor(200, valid.length, (index) => valid[index]!);
     await checksFor(401, 50_000, (index) => tokenRequest(index, signByStranger));
     const again = await checksFor(200, valid.length, (index) => valid[index]!);
-    const measured = `${again} checked again (${whole(first)} at first)`;
+    const measured = `${again} checked again (${whole(first)} at first, ${without} without a flood)`;
     claims.check(
       'a full cache of 10,000 valid tokens outlasts 50,000 invalid ones',
       measured,
-      again === 0 && first === valid.length,
+      again === without && without <= 2 && first === valid.length,
     );
   });
 }
@@ -248,16 +250,29 @@ async function crowdedRingMs(): Promise<number> {
 }
 
 const MEASURES: Record<string, () => Promise<void>> = {
-  addresses: () => inTenths('client addresses', 1_000_000, 100_000, addressRequest),
-  tokens: () => inTenths('valid tokens', 200_000, 10_000, (index) => tokenRequest(index)),
+  addresses: () =>
+    inTenths(
+      'client addresses',
+      { total: 1_000_000, tracked: 100_000, warming: 400 },
+      addressRequest,
+    ),
+  // Only a new token runs the code that verifies, so it takes many to warm that.
+  tokens: () =>
+    inTenths('valid tokens', { total: 200_000, tracked: 10_000, warming: 5000 }, (index) =>
+      tokenRequest(index),
+    ),
   limit: largeLimit,
   invalid: invalidTokens,
   logins: loginFlood,
   limits,
 };
 
+const all = Object.keys(MEASURES);
+const [names] = program
+  .name('npm run bench:bounds --')
+  .addArgument(new Argument('[measures...]').choices(all).default(all, 'all'))
+  .parse().processedArgs as [string[]];
 console.log(`${machine()}. Fastify, heap capped at 256 MB.\n`);
-const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(MEASURES);
 // Before this process is pinned, since its server would inherit the one core.
 if (names.includes('logins')) await loginFlood();
 pin(process.pid, 1);

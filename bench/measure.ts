@@ -12,7 +12,7 @@ import { load, writeScript } from './wrk.js';
 const USERS = 2000;
 // The compiler shares the server's core, and is still busy after 5 seconds.
 const WARM_UP_SECONDS = 8;
-const LATENCY_SECONDS = 1;
+const LATENCY_SECONDS = 2;
 // A shared machine's speed drifts from second to second, so the stacks take short turns.
 export const TURN_MS = 100;
 export const TURNS = 20;

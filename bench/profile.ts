@@ -3,6 +3,7 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import type { Profiler } from 'node:inspector';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { Argument, program } from 'commander';
 import { newKey, scriptFor } from './measure.js';
 import { machine, startServer } from './process.js';
 import { printTable } from './report.js';
@@ -35,8 +36,16 @@ function sharesOf({ nodes }: Profiler.Profile): Map<string, number> {
   return new Map([...samples].map(([owner, count]) => [owner, count / total]));
 }
 
-const given = process.argv.slice(2) as StackName[];
-const names: StackName[] = given.length > 0 ? given : ['minimal', 'ours', 'jose', 'ours-uncached'];
+// No Redis is started here.
+const choices = Object.keys(STACKS).filter((name) => !name.endsWith('redis'));
+const [names] = program
+  .name('npm run bench:profile --')
+  .addArgument(
+    new Argument('[stacks...]')
+      .choices(choices)
+      .default(['minimal-dutiful', 'ours', 'jose', 'ours-uncached']),
+  )
+  .parse().processedArgs as [StackName[]];
 const group = { platform: 'fastify', alg: 'RS256' } as const;
 const { key, sign } = newKey(group.alg);
 const folder = mkdtempSync(join(tmpdir(), 'jwt-keys-bench-'));
@@ -45,9 +54,9 @@ try {
   for (const stack of names) {
     const script = await scriptFor(stack, group, sign, folder);
     const server = await startServer('stack-server.js', { ...group, stack, key });
-    await load(server.port, script, 8);
+    await load(server.port, script, 12);
     await server.ask('startProfile');
-    await load(server.port, script, 8);
+    await load(server.port, script, 20);
     profiles.push(sharesOf((await server.ask('stopProfile')).profile));
     await server.stop();
   }

@@ -211,7 +211,7 @@ interface Stack {
   /** Over how many routes and key ids its requests are spread, if more than one. */
   routes?: number;
   keys?: number;
-  /** It answers a side question, so it runs with Fastify and RS256 only, and is not charted. */
+  /** It answers a side question, so by default it runs with Fastify and RS256 only. Never charted. */
   isAside?: boolean;
 }
 

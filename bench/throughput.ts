@@ -1,8 +1,8 @@
-// npm run bench -- [--platform fastify] [--alg RS256] [--stack ours] [--starts 2] [--chart FILE]
+// npm run bench -- --help
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { parseArgs } from 'node:util';
+import { InvalidArgumentError, Option, program } from 'commander';
 import { findProgram } from '../test/support/programs.js';
 import { REDIS, startRedis } from '../test/support/redis.js';
 import { chart } from './chart.js';
@@ -12,15 +12,29 @@ import { Claims, median, printTable, whole } from './report.js';
 import { type StackName, STACKS } from './stacks.js';
 import { CONNECTIONS } from './wrk.js';
 
-const { values: options } = parseArgs({
-  options: {
-    platform: { type: 'string', multiple: true, default: ['fastify', 'express'] },
-    alg: { type: 'string', multiple: true, default: ['RS256', 'HS256', 'ES256'] },
-    stack: { type: 'string', multiple: true, default: Object.keys(STACKS) },
-    starts: { type: 'string', default: '2' },
-    chart: { type: 'string', default: 'dist/throughput.svg' },
-  },
-});
+const PLATFORMS: Group['platform'][] = ['fastify', 'express'];
+const ALGS: Group['alg'][] = ['RS256', 'HS256', 'ES256'];
+
+function count(text: string): number {
+  if (/^[1-9]\d*$/.test(text)) return Number(text);
+  throw new InvalidArgumentError('It must be a whole number from 1 up.');
+}
+
+const options = program
+  .name('npm run bench --')
+  .addOption(new Option('--platform <names...>', 'only these').choices(PLATFORMS))
+  .addOption(new Option('--alg <names...>', 'only these').choices(ALGS))
+  .addOption(new Option('--stack <names...>', 'only these').choices(Object.keys(STACKS)))
+  .option('--starts <count>', 'how often each server is started', count, 2)
+  .option('--chart <file>', 'where to draw Fastify with RS256', 'dist/throughput.svg')
+  .parse()
+  .opts<{
+    platform?: typeof PLATFORMS;
+    alg?: typeof ALGS;
+    stack?: StackName[];
+    starts: number;
+    chart: string;
+  }>();
 
 type Samples = Map<StackName, Result>;
 
@@ -93,18 +107,21 @@ const claims = new Claims();
 try {
   pin(Number(/process_id:(\d+)/.exec(await redis.command('info', 'server'))![1]), 1);
   pin(process.pid, 1);
-  for (const platform of options.platform) {
-    for (const alg of options.alg) {
+  for (const platform of options.platform ?? PLATFORMS) {
+    for (const alg of options.alg ?? ALGS) {
       const isHeadline = platform === 'fastify' && alg === 'RS256';
-      const names = (options.stack as StackName[]).filter(
-        (name) => isHeadline || !STACKS[name].isAside,
+      const names = (Object.keys(STACKS) as StackName[]).filter(
+        (name) => options.stack?.includes(name) ?? (isHeadline || !STACKS[name].isAside),
       );
-      const samples = await measure({ platform, alg } as Group, {
-        names,
-        starts: Number(options.starts) * (isHeadline ? 2 : 1),
-        redisPort: redis.port,
-        folder,
-      });
+      const samples = await measure(
+        { platform, alg },
+        {
+          names,
+          starts: options.starts * (isHeadline ? 2 : 1),
+          redisPort: redis.port,
+          folder,
+        },
+      );
       report(`${platform}, ${alg}`, samples, isHeadline, claims);
     }
   }
