@@ -3,6 +3,7 @@ import { ApplicationConfig } from '@nestjs/core';
 import { AuthenticationStage } from '../authentication/authentication-stage.js';
 import { ConfigurationError, messageOf, OptionReader } from '../core/option-reader.js';
 import type { ResolvePolicy } from '../core/policy.js';
+import { Shared } from '../core/shared.js';
 import { PermissionStage } from '../permissions/permission-stage.js';
 import { compileRule } from '../permissions/rule.js';
 import { Stores } from '../stores/stores.js';
@@ -38,6 +39,7 @@ export class RouteCompiler {
   // A set, because a fault in the module's options shows on every route.
   readonly faults = new Set<string>();
   readonly #names = new Map<string, number>();
+  readonly #shared = new Shared();
   readonly #versionings = new Map<unknown, Promise<Versioning | undefined>>();
 
   constructor(
@@ -68,7 +70,13 @@ export class RouteCompiler {
     const globals = [...this.config.getGlobalGuards(), ...this.config.getGlobalInterceptors()];
     const enhancers = [...globals, ...enhancersOf(controller, handler)];
     const guarded = this.settings.isGlobal ? ALL_STAGES : stagesOf(enhancers);
+    const stages = {
+      version: this.versionStage(versioning, claim, site),
+      ...(await this.policyStages(name, declarations, resolve, site)),
+    };
     const plan: RoutePlan = {
+      stages: this.#shared.one(stages, Object.values(stages)),
+      enforced: site?.unguarded ? 0 : guarded,
       name,
       controller,
       handler,
@@ -78,14 +86,9 @@ export class RouteCompiler {
       claim,
       versioning,
       throttleScope: declarations.get('throttleScope').value[0],
-      enforced: site?.unguarded ? 0 : guarded,
       reshapes,
       serializers:
         reshapes.size > 0 ? await Promise.all(serializersIn(enhancers).map(resolve)) : [],
-      stages: {
-        version: this.versionStage(versioning, claim, site),
-        ...(await this.policyStages(name, declarations, resolve, site)),
-      },
     };
     for (const fault of faultsOf(plan)) this.faults.add(`${name}: ${fault}`);
     warnAbout(plan, this.config.getVersioning() !== undefined);
@@ -111,25 +114,33 @@ export class RouteCompiler {
       kind: K,
       make: (given: Policies[K][number]) => Promise<T>,
     ): Promise<T[]> => this.each(name, kind, declarations.get(kind), make);
+    const shared = this.#shared;
     const context = {
       routeId: this.uniqueId(name),
       throttleScope: declarations.get('throttleScope').value[0],
       settings: this.throttling,
       resolve,
+      shared,
     };
     const chain = await each('authentication', async (given) =>
       AuthenticationStage.checked(await resolve(given)),
     );
-    const rules = await each('permissions', (given) => compileRule(given, resolve));
-    const throttles = await each('throttles', (given) => compileThrottles(given, context));
+    const rules = await each('permissions', async (given) =>
+      shared.one(await compileRule(given, resolve), [given]),
+    );
+    const throttles = (await each('throttles', (given) => compileThrottles(given, context))).flat();
     const takesPermanentToken = declarations.get('parameters').value.includes('PermanentToken');
     const refusesPermanentToken = this.settings.guardsPermanentTokens && !takesPermanentToken;
+    const canAuthenticate = chain.length > 0;
+    const authentication = site
+      ? new SiteAuthenticationStage(chain, refusesPermanentToken, site)
+      : new AuthenticationStage(chain, refusesPermanentToken);
+    const permissions = new PermissionStage(rules, canAuthenticate);
+    const throttling = new ThrottleStage(throttles, this.stores.counters, this.throttling);
     return {
-      authentication: site
-        ? new SiteAuthenticationStage(chain, refusesPermanentToken, site)
-        : new AuthenticationStage(chain, refusesPermanentToken),
-      permissions: new PermissionStage(rules, chain.length > 0),
-      throttles: new ThrottleStage(throttles.flat(), this.stores.counters, this.throttling),
+      authentication: shared.one(authentication, [site, refusesPermanentToken, ...chain]),
+      permissions: shared.one(permissions, [canAuthenticate, ...rules]),
+      throttles: shared.one(throttling, throttles),
     };
   }
 

@@ -1,6 +1,7 @@
 import { isRecord, isText } from '../core/option-reader.js';
 import { hasMethod, nameOf, type ResolvePolicy } from '../core/policy.js';
 import { parseRate, type Rate } from '../core/rate.js';
+import type { Shared } from '../core/shared.js';
 import { choosesRate, Counter } from './counter.js';
 import type { ThrottleSettings } from './throttle-settings.js';
 import {
@@ -17,6 +18,7 @@ export interface ThrottleContext {
   readonly throttleScope: string | undefined;
   readonly settings: ThrottleSettings;
   readonly resolve: ResolvePolicy;
+  readonly shared: Shared;
 }
 
 const byUserOrAddress = new UserRateThrottle();
@@ -63,7 +65,8 @@ function scopeCounter(throttle: RateThrottle, context: ThrottleContext): Counter
   }
   const shown = choosesRate(throttle) ? 'per request' : rate ? spell(rate) : 'no limit';
   const name = `${nameOf(throttle)}(${scope}: ${shown})`;
-  return [new Counter({ name, throttle, scope, label: scope, rate })];
+  const counter = new Counter({ name, throttle, scope, label: scope, rate });
+  return [context.shared.one(counter, [throttle, scope])];
 }
 
 function isThrottlerLimits(rule: unknown): rule is Record<string, Record<string, unknown>> {
