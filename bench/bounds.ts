@@ -120,15 +120,13 @@ function invalidTokens() {
       return (await ask('stats')).signatureChecks - before;
     };
     const first = await checksFor(200, valid.length, (index) => valid[index]!);
-    // Rarely, two tokens want one slot, and the second is checked every time, flood or not.
-    const without = await checksFor(200, valid.length, (index) => valid[index]!);
     await checksFor(401, 50_000, (index) => tokenRequest(index, signByStranger));
     const again = await checksFor(200, valid.length, (index) => valid[index]!);
-    const measured = `${again} checked again (${whole(first)} at first, ${without} without a flood)`;
+    const measured = `${again} checked again (${whole(first)} at first)`;
     claims.check(
       'a full cache of 10,000 valid tokens outlasts 50,000 invalid ones',
       measured,
-      again === without && without <= 2 && first === valid.length,
+      again === 0 && first === valid.length,
     );
   });
 }

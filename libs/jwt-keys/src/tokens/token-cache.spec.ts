@@ -52,3 +52,31 @@ it('gets the place of a removed token back', () => {
   cache.add(tokenOf(2));
   expect([1, 2].map((id) => cache.get(textOf(id))?.subject)).toEqual(['1', '2']);
 });
+
+/** Tokens whose last characters are the same want the same slot. */
+const rival = (name: string): any => ({ text: `h.${name}.same-ending`, subject: name });
+
+it('holds two tokens that want one slot, and a third once either has left', () => {
+  const cache = new TokenCache(10, 'Bearer ');
+  const held = () => ['a', 'b', 'c'].map((name) => cache.get(rival(name).text)?.subject);
+  for (const name of ['a', 'b', 'c']) cache.add(rival(name));
+  expect(held()).toEqual(['a', 'b', undefined]);
+  expect(cache.getBehindPrefix(`Bearer ${rival('b').text}`)?.subject).not.toBe('a');
+
+  cache.remove(cache.get(rival('a').text)!);
+  expect(held()).toEqual([undefined, 'b', undefined]);
+  for (const name of ['b', 'c']) cache.add(rival(name));
+  expect(held()).toEqual([undefined, 'b', 'c']);
+  cache.remove(cache.get(rival('b').text)!);
+  expect(held()).toEqual([undefined, undefined, 'c']);
+});
+
+it('lets a token in its second slot stay while it is used, and leave when it is not', () => {
+  const cache = new TokenCache(4, undefined);
+  for (const name of ['a', 'b']) cache.add(rival(name));
+  for (let id = 0; id < 100; id += 5) {
+    cache.add(tokenOf(id));
+    if (id < 50) expect(cache.get(rival('b').text)?.subject).toBe('b');
+  }
+  expect(cache.get(rival('b').text)).toBeUndefined();
+});

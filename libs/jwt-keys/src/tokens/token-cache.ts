@@ -7,6 +7,7 @@ const CHARACTERS_PER_PLACE = 2048;
 interface Entry extends VerifiedToken {
   /** The cache's prefix and the token's text. */
   readonly line: string;
+  readonly slot: number;
   /** Whether it was found since it last joined the queue. */
   wasUsed: boolean;
 }
@@ -17,6 +18,7 @@ interface Entry extends VerifiedToken {
  * lru-cache would reorder a list on every request.
  */
 export class TokenCache {
+  // A token's slot is its tail, or `~tail` in the rare case that another token has that one.
   readonly #entries = new Map<number, Entry>();
   // One queue as two stacks, since taking from the front of a long array moves all the rest.
   #joining: Entry[] = [];
@@ -30,11 +32,13 @@ export class TokenCache {
   ) {}
 
   get(text: string): VerifiedToken | undefined {
-    const entry = this.#entries.get(tailOf(text));
+    const tail = tailOf(text);
+    const first = this.#entries.get(tail);
+    const entry = first?.text === text ? first : this.#entries.get(~tail);
     return entry !== undefined && entry.text === text ? used(entry) : undefined;
   }
 
-  /** As `get`, for exactly the prefix and a token, which then need not be taken apart. */
+  /** Finds exactly the prefix and a token in its first slot, so that they need not be parsed. */
   getBehindPrefix(line: string): VerifiedToken | undefined {
     const entry = this.prefix === undefined ? undefined : this.#entries.get(tailOf(line));
     return entry !== undefined && entry.line === line ? used(entry) : undefined;
@@ -42,29 +46,48 @@ export class TokenCache {
 
   add(token: VerifiedToken): void {
     const places = placesOf(token);
-    // A signature's last character has several spellings, which must not each take a place.
-    if (places > this.size || this.#entries.has(tailOf(token.text))) return;
+    const slot = places > this.size ? undefined : this.slotFor(token.text);
+    if (slot === undefined) return;
     while (this.#taken + places > this.size) this.passOldest();
     const { prefix = '' } = this;
     const { header, claims, authority, subject, key, ring } = token;
     const line = detached(prefix + token.text);
     const text = line.slice(prefix.length);
-    const entry = { line, wasUsed: false, authority, ring, claims, subject, text, header, key };
-    this.#entries.set(tailOf(text), entry);
+    const entry = {
+      line,
+      wasUsed: false,
+      authority,
+      ring,
+      claims,
+      subject,
+      text,
+      header,
+      key,
+      slot,
+    };
+    this.#entries.set(slot, entry);
     this.#joining.push(entry);
     this.#taken += places;
   }
 
   /** Its place is free once it reaches the front of the queue. */
   remove(token: VerifiedToken): void {
-    const tail = tailOf(token.text);
-    if (this.#entries.get(tail) === token) this.#entries.delete(tail);
+    const { slot } = token as Entry;
+    if (this.#entries.get(slot) === token) this.#entries.delete(slot);
+  }
+
+  private slotFor(text: string): number | undefined {
+    const tail = tailOf(text);
+    const [first, second] = [this.#entries.get(tail), this.#entries.get(~tail)];
+    if (isSpellingOf(first, text) || isSpellingOf(second, text)) return undefined;
+    if (first === undefined) return tail;
+    return second === undefined ? ~tail : undefined;
   }
 
   private passOldest(): void {
     if (this.#leaving.length === 0) [this.#leaving, this.#joining] = [this.#joining.reverse(), []];
     const oldest = this.#leaving.pop() as Entry;
-    if (oldest.wasUsed && this.#entries.get(tailOf(oldest.text)) === oldest) {
+    if (oldest.wasUsed && this.#entries.get(oldest.slot) === oldest) {
       oldest.wasUsed = false;
       this.#joining.push(oldest);
     } else {
@@ -77,6 +100,11 @@ export class TokenCache {
 function used(entry: Entry): Entry {
   entry.wasUsed = true;
   return entry;
+}
+
+/** A signature's last character has several spellings, which must not each take a place. */
+function isSpellingOf(entry: Entry | undefined, text: string): boolean {
+  return entry !== undefined && entry.text.slice(0, -1) === text.slice(0, -1);
 }
 
 function placesOf({ text }: VerifiedToken): number {
