@@ -11,22 +11,22 @@ interface Wording {
 export class AuthorizationHeader {
   readonly #schemes: readonly string[];
   /** The first scheme and one space, as nearly every client spells the header's start. */
-  readonly usualStart: string | undefined;
+  readonly usualPrefix: string | undefined;
 
   constructor(
     schemes: readonly string[],
     private readonly wording: Wording,
   ) {
     this.#schemes = schemes.map((scheme) => scheme.toLowerCase());
-    this.usualStart = schemes[0] === undefined ? undefined : `${schemes[0]} `;
+    this.usualPrefix = schemes[0] === undefined ? undefined : `${schemes[0]} `;
   }
 
   /** `undefined` for another scheme. Throws if the scheme is ours and the rest is malformed. */
   credentialsOf(request: AuthRequest): string | undefined {
     const header = request.headers.authorization;
     if (typeof header !== 'string') return undefined;
-    if (this.usualStart !== undefined && header.startsWith(this.usualStart)) {
-      const rest = header.slice(this.usualStart.length);
+    if (this.usualPrefix !== undefined && header.startsWith(this.usualPrefix)) {
+      const rest = header.slice(this.usualPrefix.length);
       if (rest !== '' && !rest.includes(' ') && !rest.includes('\t')) return rest;
     }
     const [scheme = '', credentials, surplus] = header.trim().split(/[ \t]+/, 3);

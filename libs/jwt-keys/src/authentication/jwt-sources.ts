@@ -97,7 +97,7 @@ export class JwtSources {
 
   /** What stands before the token in nearly every `Authorization` header, if that is a source. */
   get usualPrefix(): string | undefined {
-    return this.#header.usualStart;
+    return this.#header.usualPrefix;
   }
 
   tokenOf(request: AuthRequest): string | undefined {

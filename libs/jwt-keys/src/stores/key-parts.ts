@@ -1,7 +1,10 @@
 import type { RateWindow } from './store.js';
 import { bounded } from './window-rules.js';
 
-const MARK = '|user:';
+/** What a throttle's default key puts before a user's id. */
+export const USER_KEY = 'user:';
+
+const MARK = `|${USER_KEY}`;
 
 /** A key in two parts. `start` runs through its first `|user:`, and is empty if it has none. */
 export interface KeyParts {

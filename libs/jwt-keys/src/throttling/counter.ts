@@ -4,8 +4,8 @@ import { digest } from '../core/digest.js';
 import { parseRate, type Rate } from '../core/rate.js';
 import { idOf } from '../core/user.js';
 import type { AuthRequest } from '../request/auth-request.js';
-import { isStart, type PartedWindow } from '../stores/key-parts.js';
-import { RateThrottle, USER_KEY } from './throttle.js';
+import { isStart, type PartedWindow, USER_KEY } from '../stores/key-parts.js';
+import { RateThrottle } from './throttle.js';
 
 // A key may come from a header, and a store should not have to keep whatever a client sends.
 const MAX_KEY_LENGTH = 128;
@@ -37,7 +37,7 @@ export function choosesRate(throttle: RateThrottle): boolean {
   return throttle.rate !== RateThrottle.prototype.rate;
 }
 
-/** A `RateThrottle` on one route, with all that start-up can settle. */
+/** A `RateThrottle` under one scope, with all that start-up can settle. */
 export class Counter {
   readonly name: string;
   readonly throttle: RateThrottle;

@@ -4,9 +4,7 @@ import type { RefusalMessage } from '../core/refusals.js';
 import { type AuthUser, idOf } from '../core/user.js';
 import { addressKey } from '../request/addresses.js';
 import type { AuthRequest } from '../request/auth-request.js';
-
-/** @internal What the default key puts before a user's id. */
-export const USER_KEY = 'user:';
+import { USER_KEY } from '../stores/key-parts.js';
 
 /** A throttle that keeps its own count. To count in the store, extend `RateThrottle`. */
 export interface CustomThrottle<U extends AuthUser = AuthUser> {

@@ -24,7 +24,7 @@ export function decodeToken(token: unknown): UnverifiedToken {
   if (!COMPACT.test(token)) throw malformed('the token is not three base64url parts');
   const firstDot = token.indexOf('.');
   const header = decodeHeader(token.slice(0, firstDot));
-  const claims = decodePart(token.slice(firstDot + 1, token.lastIndexOf('.')), 'payload');
+  const claims = decodePart(token.slice(firstDot + 1, token.indexOf('.', firstDot + 1)), 'payload');
   expectType(claims, 'number', ['exp', 'nbf', 'iat']);
   expectType(claims, 'string', ['iss', 'jti']);
   return { header, claims };
