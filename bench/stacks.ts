@@ -200,7 +200,9 @@ function ours({ alg, key }: StackSetup, changes: JwtKeysOptions = {}, keyCount =
     rates: { user: `${LIMIT}/min` },
     ...changes,
   };
-  return { imports: [JwtKeysModule.forRoot(options)], decorator: Permissions(HasGroup(GROUP)) };
+  // A rule of its own for each route, as when each handler has the decorator written out.
+  const decorator: MethodDecorator = (...site) => Permissions(HasGroup(GROUP))(...site);
+  return { imports: [JwtKeysModule.forRoot(options)], decorator };
 }
 
 interface Stack {

@@ -8,7 +8,7 @@ import { REDIS, startRedis } from '../test/support/redis.js';
 import { chart } from './chart.js';
 import { type Group, measure, type Result, ROUNDS_PER_START, TURN_MS, TURNS } from './measure.js';
 import { machine, pin } from './process.js';
-import { Claims, median, printTable, whole } from './report.js';
+import { Claims, median, printTable, quantile, whole } from './report.js';
 import { type StackName, STACKS } from './stacks.js';
 import { CONNECTIONS } from './wrk.js';
 
@@ -38,16 +38,14 @@ const options = program
 
 type Samples = Map<StackName, Result>;
 
-/** The median of the rounds' own ratios, which a machine that drifts disturbs least. */
-function ratio(samples: Samples, over: StackName[], under: StackName[]): number | undefined {
-  if (![...over, ...under].every((name) => samples.has(name))) return undefined;
+/** Each round's own ratio, which a machine that drifts disturbs least. None if a stack did not run. */
+function ratios(samples: Samples, over: StackName[], under: StackName[]): number[] {
+  if (![...over, ...under].every((name) => samples.has(name))) return [];
   const product = (names: StackName[], round: number) =>
     names.reduce((result, name) => result * samples.get(name)!.perSecond[round]!, 1);
-  return median(
-    samples
-      .get(over[0]!)!
-      .perSecond.map((_, round) => product(over, round) / product(under, round)),
-  );
+  return samples
+    .get(over[0]!)!
+    .perSecond.map((_, round) => product(over, round) / product(under, round));
 }
 
 type Target = [claim: string, over: StackName[], under: StackName[], least: number];
@@ -82,13 +80,17 @@ function report(title: string, samples: Samples, isHeadline: boolean, claims: Cl
       label,
       whole(value),
       p99Ms.toFixed(1),
-      ratio(samples, [name], ['bare'])?.toFixed(2) ?? '',
+      samples.has('bare') ? median(ratios(samples, [name], ['bare'])).toFixed(2) : '',
     ]),
   );
   for (const [claim, over, under, least] of isHeadline ? HEADLINE : ELSEWHERE) {
-    const measured = ratio(samples, over, under);
-    if (measured === undefined) continue;
-    claims.check(`${title}: ${claim}, at least ${least}`, measured.toFixed(2), measured >= least);
+    const rounds = ratios(samples, over, under);
+    if (rounds.length === 0) continue;
+    const [low, middle, high] = [0.25, 0.5, 0.75].map((share) =>
+      quantile(rounds, share).toFixed(2),
+    );
+    const measured = `${middle} (half of the rounds: ${low} to ${high})`;
+    claims.check(`${title}: ${claim}, at least ${least}`, measured, median(rounds) >= least);
   }
   if (!isHeadline) return;
   const bars = medians.filter(({ name }) => !STACKS[name].isAside);
@@ -99,7 +101,7 @@ if (!findProgram('wrk') || !REDIS.path) {
   throw new Error('The benchmark needs wrk and Redis. On Debian: apt-get install wrk redis-server');
 }
 console.log(
-  `${machine()}. ${options.starts} starts of ${ROUNDS_PER_START} rounds of ${TURNS} turns of ${TURN_MS} ms, ${CONNECTIONS} connections; twice the starts for Fastify with RS256.\n`,
+  `${machine()}. ${options.starts} starts of ${ROUNDS_PER_START} rounds of ${TURNS} turns of ${TURN_MS} ms, ${CONNECTIONS} connections; three times the starts for Fastify with RS256.\n`,
 );
 const folder = mkdtempSync(join(tmpdir(), 'jwt-keys-bench-'));
 const redis = await startRedis(['--appendonly', 'no']);
@@ -117,7 +119,7 @@ try {
         { platform, alg },
         {
           names,
-          starts: options.starts * (isHeadline ? 2 : 1),
+          starts: options.starts * (isHeadline ? 3 : 1),
           redisPort: redis.port,
           folder,
         },
