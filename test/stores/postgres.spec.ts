@@ -136,6 +136,27 @@ describeWith(POSTGRES, 'postgresStore on pg', () => {
     await expect(opened(postgresStore(strict))).rejects.toThrow('read committed');
   });
 
+  it('takes no answer from a standby, which may be behind, until it is promoted', async () => {
+    const own = await startPostgres();
+    onTestFinished(() => own.stop());
+    const query = async (text: string, values: string[]) => ({
+      rows: await own.query(text, values),
+    });
+    const store = await opened(postgresStore({ query }));
+    await store.write('g', [{ name: 'a', value: '1' }]);
+
+    await own.demote();
+    await expect(store.read('g', ['a'])).rejects.toThrow('Is it a standby?');
+    await expect(store.hit([MINUTE])).rejects.toThrow(/read-only|recovery/);
+    await expect(store.write('g', [{ name: 'a', value: '2' }])).rejects.toThrow(
+      /read-only|recovery/,
+    );
+
+    await own.query('SELECT pg_promote()');
+    expect(await store.read('g', ['a'])).toEqual(['1']);
+    expect((await store.hit([MINUTE])).windows[0]!.remaining).toBe(4);
+  });
+
   it("does not over-admit after the server's clock has stepped back", async () => {
     const store = await opened(postgresStore(pool, { prefix: 'back' }));
     const future = Date.now() + 3_600_000;

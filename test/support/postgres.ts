@@ -1,5 +1,13 @@
 import { type ChildProcess, execFile, spawn } from 'node:child_process';
-import { chownSync, existsSync, mkdtempSync, readdirSync, realpathSync, rmSync } from 'node:fs';
+import {
+  chownSync,
+  existsSync,
+  mkdtempSync,
+  readdirSync,
+  realpathSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
@@ -41,7 +49,7 @@ export async function startPostgres() {
   const launch = async (port: number) => {
     const flags = ['-D', folder, '-p', String(port), '-h', '127.0.0.1', '-k', '', '-F'];
     child = spawn(join(bin, 'postgres'), flags, options);
-    await untilPrinted(child, /ready to accept connections/);
+    await untilPrinted(child, /ready to accept (read-only )?connections/);
     return port;
   };
   const port = await onFreePort(launch);
@@ -95,6 +103,12 @@ export async function startPostgres() {
     thaw,
     halt,
     resume: () => launch(port),
+    /** Starts again as a standby, as after a failover. `SELECT pg_promote()` makes it the primary. */
+    async demote() {
+      await endProcess(child, 'SIGINT');
+      writeFileSync(join(folder, 'standby.signal'), '');
+      await launch(port);
+    },
     /** Everything in the database, as `pg_dump` writes it. */
     dump: async () => (await run(join(bin, 'pg_dump'), [url], { maxBuffer: 2 ** 28 })).stdout,
     async stop() {
