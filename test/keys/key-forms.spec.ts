@@ -8,7 +8,7 @@ import { describe, expect, it } from 'vitest';
 import { keyFile } from '../../libs/jwt-keys/src/keys/index.js';
 import { readAsymmetric, readSecret } from '../../libs/jwt-keys/src/keys/key-material.js';
 import { newSecret } from '../support/fixtures.js';
-import { describeWith, findProgram } from '../support/programs.js';
+import { describeWith, findProgram, OPENSSL } from '../support/programs.js';
 import {
   base64,
   bodyOf,
@@ -226,12 +226,11 @@ describe('the forms of a key', () => {
   });
 });
 
-const openssl = findProgram('openssl');
-describeWith({ name: 'OpenSSL', path: openssl, packages: 'openssl' }, 'keys from openssl', () => {
+describeWith(OPENSSL, 'keys from openssl', () => {
   it('reads what its commands write', async () => {
     const { folder, path, write } = scratchFolder();
     const output = (line: string) =>
-      execFileSync(openssl!, line.split(' '), { cwd: folder, stdio: 'pipe' });
+      execFileSync(OPENSSL.path!, line.split(' '), { cwd: folder, stdio: 'pipe' });
     write('ec.pem', ec.privateKey);
     write('other.pem', rsa.privateKey);
     const certificate = output('req -x509 -key ec.pem -subj /CN=test -text');

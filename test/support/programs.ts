@@ -26,6 +26,8 @@ export interface Need {
   packages: string;
 }
 
+export const OPENSSL: Need = { name: 'OpenSSL', path: findProgram('openssl'), packages: 'openssl' };
+
 /** A suite that needs outside programs. Without them it is skipped aloud, or fails in CI. */
 export function describeWith(needs: Need | Need[], title: string, suite: () => void): void {
   const missing = [needs].flat().filter((need) => need.path === undefined);
