@@ -5,7 +5,7 @@ import { defineConfig } from 'vitest/config';
 const ISOLATED = [
   '{libs,src}/**/*.spec.ts',
   'test/{audit,events,transports}/**/*.spec.ts',
-  'test/authentication/{passport,sessions}.spec.ts',
+  'test/authentication/{from-passport,passport,sessions}.spec.ts',
 ];
 
 export default defineConfig({
