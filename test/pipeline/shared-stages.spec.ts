@@ -65,7 +65,7 @@ async function start(adapter: Adapter) {
   return { ...app, statuses };
 }
 
-// Routes with the same policies run the same objects, so each of these differs in one thing.
+// Routes with the very same policies run the same objects, so each of these differs in one thing.
 describe.each(ADAPTERS)('routes that are nearly alike, on %s', (adapter) => {
   it('keep their own authenticators, in their own order', async () => {
     const app = await start(adapter);

@@ -4,20 +4,23 @@ interface Branch {
 }
 
 /**
- * Keeps one object for each list of ingredients. A thousand routes with the same policies then run
+ * Makes one object for each class and arguments. Routes with the very same policies then run
  * through the same few objects, which stay in the processor's cache.
  */
 export class Shared {
   readonly #root: Branch = { next: new Map() };
 
-  /** The first object of its class that came with these ingredients, which must determine it. */
-  one<T extends object>(made: T, ingredients: readonly unknown[]): T {
+  /** The one `new type(...args)`. A list is compared by its items, and all else by identity. */
+  make<A extends unknown[], T extends object>(type: new (...args: A) => T, ...args: A): T {
+    const steps = args.flatMap((arg): unknown[] =>
+      Array.isArray(arg) ? [Array, arg.length, ...(arg as unknown[])] : [arg],
+    );
     let branch = this.#root;
-    for (const ingredient of [made.constructor, ...ingredients]) {
-      const next = branch.next.get(ingredient) ?? { next: new Map() };
-      branch.next.set(ingredient, next);
+    for (const step of [type, ...steps]) {
+      const next = branch.next.get(step) ?? { next: new Map() };
+      branch.next.set(step, next);
       branch = next;
     }
-    return (branch.made ??= made) as T;
+    return (branch.made ??= new type(...args)) as T;
   }
 }

@@ -5,7 +5,8 @@ import { ConfigurationError, messageOf, OptionReader } from '../core/option-read
 import type { ResolvePolicy } from '../core/policy.js';
 import { Shared } from '../core/shared.js';
 import { PermissionStage } from '../permissions/permission-stage.js';
-import { compileRule } from '../permissions/rule.js';
+import type { PermissionRule } from '../permissions/permission.js';
+import { compileRule, type Rule } from '../permissions/rule.js';
 import { Stores } from '../stores/stores.js';
 import { compileThrottles } from '../throttling/compile-throttles.js';
 import { ThrottleSettings } from '../throttling/throttle-settings.js';
@@ -40,6 +41,7 @@ export class RouteCompiler {
   readonly faults = new Set<string>();
   readonly #names = new Map<string, number>();
   readonly #shared = new Shared();
+  readonly #rules = new Map<PermissionRule, Promise<Rule>>();
   readonly #versionings = new Map<unknown, Promise<Versioning | undefined>>();
 
   constructor(
@@ -70,12 +72,11 @@ export class RouteCompiler {
     const globals = [...this.config.getGlobalGuards(), ...this.config.getGlobalInterceptors()];
     const enhancers = [...globals, ...enhancersOf(controller, handler)];
     const guarded = this.settings.isGlobal ? ALL_STAGES : stagesOf(enhancers);
-    const stages = {
-      version: this.versionStage(versioning, claim, site),
-      ...(await this.policyStages(name, declarations, resolve, site)),
-    };
     const plan: RoutePlan = {
-      stages: this.#shared.one(stages, Object.values(stages)),
+      stages: {
+        version: this.versionStage(versioning, claim, site),
+        ...(await this.policyStages(name, declarations, resolve, site)),
+      },
       enforced: site?.unguarded ? 0 : guarded,
       name,
       controller,
@@ -125,23 +126,24 @@ export class RouteCompiler {
     const chain = await each('authentication', async (given) =>
       AuthenticationStage.checked(await resolve(given)),
     );
-    const rules = await each('permissions', async (given) =>
-      shared.one(await compileRule(given, resolve), [given]),
-    );
-    const throttles = (await each('throttles', (given) => compileThrottles(given, context))).flat();
+    const rules = await each('permissions', (given) => this.ruleOf(given, resolve));
+    const throttles = await each('throttles', (given) => compileThrottles(given, context));
     const takesPermanentToken = declarations.get('parameters').value.includes('PermanentToken');
     const refusesPermanentToken = this.settings.guardsPermanentTokens && !takesPermanentToken;
-    const canAuthenticate = chain.length > 0;
-    const authentication = site
-      ? new SiteAuthenticationStage(chain, refusesPermanentToken, site)
-      : new AuthenticationStage(chain, refusesPermanentToken);
-    const permissions = new PermissionStage(rules, canAuthenticate);
-    const throttling = new ThrottleStage(throttles, this.stores.counters, this.throttling);
+    const { counters } = this.stores;
     return {
-      authentication: shared.one(authentication, [site, refusesPermanentToken, ...chain]),
-      permissions: shared.one(permissions, [canAuthenticate, ...rules]),
-      throttles: shared.one(throttling, throttles),
+      authentication: site
+        ? new SiteAuthenticationStage(chain, refusesPermanentToken, site)
+        : shared.make(AuthenticationStage, chain, refusesPermanentToken),
+      permissions: shared.make(PermissionStage, rules, chain.length > 0),
+      throttles: shared.make(ThrottleStage, throttles.flat(), counters, this.throttling),
     };
+  }
+
+  private ruleOf(given: PermissionRule, resolve: ResolvePolicy): Promise<Rule> {
+    const rule = this.#rules.get(given) ?? compileRule(given, resolve);
+    this.#rules.set(given, rule);
+    return rule;
   }
 
   /** Makes each policy of a list. One that fails is a fault, so the route will never be served. */

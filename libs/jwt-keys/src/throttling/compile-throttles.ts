@@ -47,8 +47,7 @@ export async function compileThrottles(
 }
 
 function routeCounter(label: string, rate: Rate, { routeId }: ThrottleContext): Counter {
-  const name = spell(rate);
-  return new Counter({ name, throttle: byUserOrAddress, scope: `@${routeId}`, label, rate });
+  return new Counter(spell(rate), byUserOrAddress, rate, `@${routeId}`, label);
 }
 
 function scopeCounter(throttle: RateThrottle, context: ThrottleContext): Counter[] {
@@ -65,8 +64,7 @@ function scopeCounter(throttle: RateThrottle, context: ThrottleContext): Counter
   }
   const shown = choosesRate(throttle) ? 'per request' : rate ? spell(rate) : 'no limit';
   const name = `${nameOf(throttle)}(${scope}: ${shown})`;
-  const counter = new Counter({ name, throttle, scope, label: scope, rate });
-  return [context.shared.one(counter, [throttle, scope])];
+  return [context.shared.make(Counter, name, throttle, rate, scope)];
 }
 
 function isThrottlerLimits(rule: unknown): rule is Record<string, Record<string, unknown>> {

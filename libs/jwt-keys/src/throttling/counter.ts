@@ -22,25 +22,12 @@ interface KeyedRate extends Rate {
   readonly keyStart: string;
 }
 
-export interface CounterParts {
-  readonly name: string;
-  readonly throttle: RateThrottle;
-  /** What the count is kept under. Counters with the same one share it. */
-  readonly scope: string;
-  /** What headers call it. */
-  readonly label: string;
-  /** The rate when the throttle names none for a request; `undefined` if there is none. */
-  readonly rate: Rate | null | undefined;
-}
-
 export function choosesRate(throttle: RateThrottle): boolean {
   return throttle.rate !== RateThrottle.prototype.rate;
 }
 
 /** A `RateThrottle` under one scope, with all that start-up can settle. */
 export class Counter {
-  readonly name: string;
-  readonly throttle: RateThrottle;
   /** The label as a structured field's string. */
   readonly label: string;
   readonly #scope: string;
@@ -49,9 +36,16 @@ export class Counter {
   /** What stands before a user's id, in the default key, if the rate is fixed. */
   readonly #userStart: string | undefined;
 
-  constructor({ name, throttle, scope, label, rate }: CounterParts) {
-    this.name = name;
-    this.throttle = throttle;
+  constructor(
+    readonly name: string,
+    readonly throttle: RateThrottle,
+    /** The rate when the throttle names none for a request; `undefined` if there is none. */
+    rate: Rate | null | undefined,
+    /** What the count is kept under. Counters with the same one share it. */
+    scope: string,
+    /** What headers call it. */
+    label = scope,
+  ) {
     this.label = `"${label.replace(/[^\x20-\x7e]|["\\]/g, '_')}"`;
     this.#scope = scope;
     this.#rate = rate && this.keyed(rate);
@@ -64,35 +58,35 @@ export class Counter {
   quotaOf(request: AuthRequest): Awaitable<Quota | null> {
     const start = this.#userStart;
     if (start === undefined || request.user === null || this.throttle.key !== DEFAULT_KEY) {
-      return this.ask(request);
+      return this.askKey(request);
     }
     // What the default `key` would give, with its parts kept for the store in memory.
     const rest = idOf(request.user);
-    if (USER_KEY.length + rest.length > MAX_KEY_LENGTH) return this.ask(request);
+    if (USER_KEY.length + rest.length > MAX_KEY_LENGTH) return this.askKey(request);
     const { limit, windowMs } = this.#rate as Rate;
     const key = start + rest;
     return { key, limit, windowMs, counter: this, parts: { key, start, rest } };
   }
 
-  private ask(request: AuthRequest): Awaitable<Quota | null> {
+  private askKey(request: AuthRequest): Awaitable<Quota | null> {
     const key = this.throttle.key(request);
-    if (isPending(key)) return andThen(key, (settled) => this.quotaFor(settled, request));
-    return this.quotaFor(key, request);
+    if (isPending(key)) return andThen(key, (settled) => this.askRate(settled, request));
+    return this.askRate(key, request);
   }
 
-  private quotaFor(key: unknown, request: AuthRequest): Awaitable<Quota | null> {
+  private askRate(key: unknown, request: AuthRequest): Awaitable<Quota | null> {
     if (key === null) return null;
     if (typeof key !== 'string') {
       throw new TypeError(`${this.name}.key() must return text or null.`);
     }
-    if (this.#chosen === undefined) return this.quota(key, this.#rate);
+    if (this.#chosen === undefined) return this.windowFor(key, this.#rate);
     return andThen(this.throttle.rate(request), (rate) => {
       if (rate === null) return null;
-      return this.quota(key, rate === undefined ? this.#rate : this.parsed(rate));
+      return this.windowFor(key, rate === undefined ? this.#rate : this.parsed(rate));
     });
   }
 
-  private quota(key: string, rate: KeyedRate | null | undefined): Quota | null {
+  private windowFor(key: string, rate: KeyedRate | null | undefined): Quota | null {
     if (rate === null) return null;
     if (rate === undefined) {
       throw new TypeError(`${this.name}.rate() gave no rate, and its scope has none in \`rates\`.`);

@@ -70,7 +70,7 @@ export class TokenCache {
     this.#taken += places;
   }
 
-  /** Its place is free once it reaches the front of the queue. */
+  /** Forgets a token that the cache gave. Its place is free once it is first in the queue. */
   remove(token: VerifiedToken): void {
     const { slot } = token as Entry;
     if (this.#entries.get(slot) === token) this.#entries.delete(slot);
