@@ -12,6 +12,7 @@ import { describeWith, OPENSSL } from '../support/programs.js';
 import { AUDIENCE, DISCOVERY, startApi, startProvider } from './provider.js';
 
 const run = promisify(execFile);
+const ROOT = new URL('../..', import.meta.url);
 
 /** A provider on loopback, behind a certificate for `address` that it has signed itself. */
 async function startTlsProvider(address: string) {
@@ -48,13 +49,14 @@ const VERIFIER = `
 `;
 
 async function verifyTrustingCertificateFor(address: string) {
+  await run(process.execPath, ['scripts/make.js', 'esm'], { cwd: ROOT });
   const { provider, certificate } = await startTlsProvider(address);
   const given = [provider.issuer, AUDIENCE, await provider.sign(), String(provider.clock.now())];
   const { stdout } = await run(
     process.execPath,
     ['--input-type=module', '-e', VERIFIER, ...given],
     {
-      cwd: new URL('../..', import.meta.url),
+      cwd: ROOT,
       env: { ...process.env, NODE_EXTRA_CA_CERTS: certificate },
     },
   );
