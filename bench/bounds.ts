@@ -182,11 +182,13 @@ async function limits() {
   const key = { ...newKeyPair('ed25519').publicKey.export({ format: 'jwk' }), kid: 'b' };
   const hugeSet = JSON.stringify({ keys: [key], padding: 'x'.repeat(6 * 2 ** 20) });
   const keySet = createServer(({ url }, response) =>
-    response.end(url === '/huge' ? hugeSet : JSON.stringify({ keys: [key] })),
+    response.end(url!.startsWith('/huge') ? hugeSet : JSON.stringify({ keys: [key] })),
   ).listen(0, '127.0.0.1');
   await once(keySet, 'listening');
   const issuer = `http://127.0.0.1:${(keySet.address() as AddressInfo).port}`;
-  const issuers = ['small', 'huge'].map((name) => ({
+  // Several, since a provider whose set was refused is not asked again at once.
+  const huge = [1, 2, 3, 4, 5].map((number) => `huge-${number}`);
+  const issuers = ['small', ...huge].map((name) => ({
     issuer: `${issuer}/${name}`,
     audience: 'api',
     jwksUri: `${issuer}/${name}`,
@@ -210,12 +212,13 @@ async function limits() {
       await msFor(401, foreign('small'), 1);
       await msFor(200, token(9000), 1);
       await msFor(200, password(4096), 1);
+      const hugeSets = await expecting(503, port, huge.length, (index) => foreign(huge[index]!), 1);
       const refusals = {
         'a token of 17 KiB': await msFor(401, token(13_000)),
         'a token of 500 KiB': await msFor(401, token(384_000)),
         'a password of 5 KiB': await msFor(400, password(5120)),
         'a password of 900 KiB': await msFor(400, password(900 * 1024), 50),
-        'a key set of 6 MiB': await msFor(503, foreign('huge'), 1),
+        'a key set of 6 MiB': median(hugeSets.latenciesMs),
         'a ring of 11 unnamed keys, at start-up': await crowdedRingMs(),
       };
       for (const [what, ms] of Object.entries(refusals)) {

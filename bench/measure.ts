@@ -1,12 +1,14 @@
 import { randomBytes, randomUUID } from 'node:crypto';
 import { existsSync } from 'node:fs';
+import type { Profiler } from 'node:inspector';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { SignJWT } from 'jose';
 import { newKeyPair } from '../test/support/fixtures.js';
 import { send } from '../test/support/http.js';
 import { type Server, startServer } from './process.js';
-import { GROUP, kidOf, LIMIT, type StackName, STACKS, type StackSetup } from './stacks.js';
+import { GROUP, LIMIT, type StackSetup } from './setup.js';
+import { kidOf, type StackName, STACKS } from './stacks.js';
 import { load, writeScript } from './wrk.js';
 
 const USERS = 2000;
@@ -25,18 +27,21 @@ export interface Plan {
   redisPort: number;
   /** For wrk's scripts. */
   folder: string;
+  /** Whether each server's CPU profile is taken during the rounds, which slows them. */
+  isProfiled?: boolean;
 }
 
 /** One stack's requests per second in each round, and its latency after each start. */
 export interface Result {
   perSecond: number[];
   p99Ms: number[];
+  profiles: Profiler.Profile[];
 }
 
 export type Group = Pick<StackSetup, 'platform' | 'alg'>;
 type Sign = (sub: string, claims?: object, kid?: string) => Promise<string>;
 
-export function newKey(alg: Group['alg']): { key: string; sign: Sign } {
+function newKey(alg: Group['alg']): { key: string; sign: Sign } {
   const secret = randomBytes(32).toString('hex');
   const { privateKey, publicKey } =
     alg === 'RS256'
@@ -133,7 +138,7 @@ async function playRound(runners: Runner[]): Promise<void> {
   }
 }
 
-export async function scriptFor(
+async function scriptFor(
   name: StackName,
   group: Group,
   sign: Sign,
@@ -155,7 +160,7 @@ export async function measure(group: Group, plan: Plan): Promise<Map<StackName, 
   const { names, starts, redisPort, folder } = plan;
   const [{ key, sign }, stranger] = [newKey(group.alg), newKey(group.alg)];
   const results = new Map<StackName, Result>(
-    names.map((name) => [name, { perSecond: [], p99Ms: [] }]),
+    names.map((name) => [name, { perSecond: [], p99Ms: [], profiles: [] }]),
   );
   for (let start = 0; start < starts; start++) {
     const runners: Runner[] = [];
@@ -168,7 +173,13 @@ export async function measure(group: Group, plan: Plan): Promise<Map<StackName, 
         runners.push({ name, server, script, result: results.get(name)! });
         await awake(runners.at(-1)!, (port) => load(port, script, WARM_UP_SECONDS));
       }
+      const profiled = plan.isProfiled ? runners : [];
+      for (const runner of profiled) await awake(runner, () => runner.server.ask('startProfile'));
       for (let round = 0; round < ROUNDS_PER_START; round++) await playRound(runners);
+      for (const runner of profiled) {
+        const { profile } = await awake(runner, () => runner.server.ask('stopProfile'));
+        runner.result.profiles.push(profile);
+      }
       for (const runner of runners) {
         // Apart from the rounds, whose pauses would count as latency.
         const { p99Ms } = await awake(runner, (port) => load(port, runner.script, LATENCY_SECONDS));

@@ -4,11 +4,12 @@ import type { Profiler } from 'node:inspector';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Argument, program } from 'commander';
-import { newKey, scriptFor } from './measure.js';
-import { machine, startServer } from './process.js';
-import { printTable } from './report.js';
+import { measure, type Result } from './measure.js';
+import { machine, pin } from './process.js';
+import { median, printTable } from './report.js';
 import { type StackName, STACKS } from './stacks.js';
-import { load } from './wrk.js';
+
+const STARTS = 4;
 
 /** Whose time a function's is, by its own file. `undefined` leaves it with its caller. */
 function ownerOf({ url, functionName }: Profiler.ProfileNode['callFrame']): string | undefined {
@@ -17,23 +18,28 @@ function ownerOf({ url, functionName }: Profiler.ProfileNode['callFrame']): stri
     : /\/dist\/esm\/([\w-]+)\//.exec(url)?.[1];
   if (folder !== undefined) return folder === 'core' ? undefined : `Guard: ${folder}`;
   if (url.includes('/jose/')) return 'Guard: jose and WebCrypto';
-  if (url.endsWith('/bench/stacks.js')) return 'Guard: hand-written';
+  if (url.endsWith('/bench/rivals.js')) return 'Guard: hand-written';
   if (functionName === '(garbage collector)') return 'Garbage collection';
+  if (functionName === '(idle)') return 'Waiting';
   return functionName === 'writev' ? 'Writing the answer' : undefined;
 }
 
-function sharesOf({ nodes }: Profiler.Profile): Map<string, number> {
-  const byId = new Map(nodes.map((node) => [node.id, node]));
+/** The microseconds of a request, divided among the owners by their samples. */
+function timesOf({ profiles, perSecond }: Result): Map<string, number> {
   const samples = new Map<string, number>();
-  const visit = (node: Profiler.ProfileNode, caller: string) => {
-    if (node.callFrame.functionName === '(idle)') return;
-    const owner = ownerOf(node.callFrame) ?? caller;
-    samples.set(owner, (samples.get(owner) ?? 0) + (node.hitCount ?? 0));
-    for (const id of node.children ?? []) visit(byId.get(id)!, owner);
-  };
-  visit(nodes[0]!, 'Node, Fastify and Nest');
+  for (const { nodes } of profiles) {
+    const byId = new Map(nodes.map((node) => [node.id, node]));
+    const visit = (node: Profiler.ProfileNode, caller: string) => {
+      const owner = ownerOf(node.callFrame) ?? caller;
+      samples.set(owner, (samples.get(owner) ?? 0) + (node.hitCount ?? 0));
+      for (const id of node.children ?? []) visit(byId.get(id)!, owner);
+    };
+    visit(nodes[0]!, 'Node, Fastify and Nest');
+  }
   const total = [...samples.values()].reduce((sum, count) => sum + count);
-  return new Map([...samples].map(([owner, count]) => [owner, count / total]));
+  const whole = 1e6 / median(perSecond);
+  const times = [...samples].map(([owner, count]) => [owner, (whole * count) / total] as const);
+  return new Map([...times, ['Whole request', whole]]);
 }
 
 // No Redis is started here.
@@ -43,32 +49,21 @@ const [names] = program
   .addArgument(
     new Argument('[stacks...]')
       .choices(choices)
-      .default(['minimal-dutiful', 'ours', 'jose', 'ours-uncached']),
+      .default(['bare', 'minimal-dutiful', 'ours', 'jose', 'ours-uncached']),
   )
   .parse().processedArgs as [StackName[]];
-const group = { platform: 'fastify', alg: 'RS256' } as const;
-const { key, sign } = newKey(group.alg);
 const folder = mkdtempSync(join(tmpdir(), 'jwt-keys-bench-'));
-const profiles: Map<string, number>[] = [];
-try {
-  for (const stack of names) {
-    const script = await scriptFor(stack, group, sign, folder);
-    const server = await startServer('stack-server.js', { ...group, stack, key });
-    await load(server.port, script, 12);
-    await server.ask('startProfile');
-    await load(server.port, script, 20);
-    profiles.push(sharesOf((await server.ask('stopProfile')).profile));
-    await server.stop();
-  }
-} finally {
-  rmSync(folder, { recursive: true });
-}
+pin(process.pid, 1);
+const results = await measure(
+  { platform: 'fastify', alg: 'RS256' },
+  { names, starts: STARTS, redisPort: 0, folder, isProfiled: true },
+).finally(() => rmSync(folder, { recursive: true }));
+const columns = [...results.values()].map(timesOf);
 
-console.log(`${machine()}. Fastify, RS256: shares of the main thread's busy time.\n`);
-const percent = (share?: number) => (share === undefined ? '' : `${(share * 100).toFixed(1)}%`);
+console.log(`${machine()}. Fastify, RS256: microseconds for each request.\n`);
 printTable(
-  ['Spent in', ...names.map((name) => STACKS[name].label)],
-  [...new Set(profiles.flatMap((shares) => [...shares.keys()]))]
+  ['Spent in', ...[...results.keys()].map((name) => STACKS[name].label)],
+  [...new Set(columns.flatMap((times) => [...times.keys()]))]
     .sort()
-    .map((owner) => [owner, ...profiles.map((shares) => percent(shares.get(owner)))]),
+    .map((owner) => [owner, ...columns.map((times) => times.get(owner)?.toFixed(1) ?? '')]),
 );

@@ -27,6 +27,6 @@ export class Claims {
   }
 
   print(): void {
-    printTable(['Claim', 'Measured', 'Result'], this.#rows);
+    if (this.#rows.length > 0) printTable(['Claim', 'Measured', 'Result'], this.#rows);
   }
 }

@@ -1,10 +1,15 @@
 // npm run bench:soak -- [MINUTES]
 import { setTimeout as sleep } from 'node:timers/promises';
+import { program } from 'commander';
 import { type Call, send } from '../test/support/http.js';
+import { positive } from './arguments.js';
 import { machine, type Server, withCappedServer } from './process.js';
 import { Claims, median, megabytes, printTable, whole } from './report.js';
 
-const minutes = Number(process.argv[2] ?? 10);
+const [minutes] = program
+  .name('npm run bench:soak --')
+  .argument('[minutes]', 'how long it runs', positive, 10)
+  .parse().processedArgs as [number];
 const [CLIENTS, USERS_EACH, SAMPLES] = [16, 100, 30];
 // A minute is ten hours, so that even a device that was never used again is gone by the fourth.
 const SPEED = 600;

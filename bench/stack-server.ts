@@ -5,9 +5,10 @@ import { NestFactory } from '@nestjs/core';
 import { ExpressAdapter } from '@nestjs/platform-express';
 import { FastifyAdapter } from '@nestjs/platform-fastify';
 import { serve } from './process.js';
-import { STACKS, type StackSetup } from './stacks.js';
+import type { StackSetup } from './setup.js';
+import { type StackName, STACKS } from './stacks.js';
 
-await serve(async (setup: StackSetup) => {
+await serve(async (setup: StackSetup & { stack: StackName }) => {
   const stack = STACKS[setup.stack];
   const { decorator, ...wiring } = await stack.wire(setup);
 

@@ -2,9 +2,10 @@
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { InvalidArgumentError, Option, program } from 'commander';
+import { Option, program } from 'commander';
 import { findProgram } from '../test/support/programs.js';
 import { REDIS, startRedis } from '../test/support/redis.js';
+import { newFile, positive } from './arguments.js';
 import { chart } from './chart.js';
 import { type Group, measure, type Result, ROUNDS_PER_START, TURN_MS, TURNS } from './measure.js';
 import { machine, pin } from './process.js';
@@ -14,19 +15,16 @@ import { CONNECTIONS } from './wrk.js';
 
 const PLATFORMS: Group['platform'][] = ['fastify', 'express'];
 const ALGS: Group['alg'][] = ['RS256', 'HS256', 'ES256'];
-
-function count(text: string): number {
-  if (/^[1-9]\d*$/.test(text)) return Number(text);
-  throw new InvalidArgumentError('It must be a whole number from 1 up.');
-}
+// Most targets are on Fastify with RS256, so it is started this many times as often.
+const HEADLINE_FACTOR = 3;
 
 const options = program
   .name('npm run bench --')
   .addOption(new Option('--platform <names...>', 'only these').choices(PLATFORMS))
   .addOption(new Option('--alg <names...>', 'only these').choices(ALGS))
   .addOption(new Option('--stack <names...>', 'only these').choices(Object.keys(STACKS)))
-  .option('--starts <count>', 'how often each server is started', count, 2)
-  .option('--chart <file>', 'where to draw Fastify with RS256', 'dist/throughput.svg')
+  .option('--starts <count>', 'how often each server is started', positive, 2)
+  .option('--chart <file>', 'where to draw Fastify with RS256', newFile, 'dist/throughput.svg')
   .parse()
   .opts<{
     platform?: typeof PLATFORMS;
@@ -101,7 +99,7 @@ if (!findProgram('wrk') || !REDIS.path) {
   throw new Error('The benchmark needs wrk and Redis. On Debian: apt-get install wrk redis-server');
 }
 console.log(
-  `${machine()}. ${options.starts} starts of ${ROUNDS_PER_START} rounds of ${TURNS} turns of ${TURN_MS} ms, ${CONNECTIONS} connections; three times the starts for Fastify with RS256.\n`,
+  `${machine()}. Starts: ${options.starts}, and ${options.starts * HEADLINE_FACTOR} for Fastify with RS256. Each has ${ROUNDS_PER_START} rounds of ${TURNS} turns of ${TURN_MS} ms, over ${CONNECTIONS} connections.\n`,
 );
 const folder = mkdtempSync(join(tmpdir(), 'jwt-keys-bench-'));
 const redis = await startRedis(['--appendonly', 'no']);
@@ -119,7 +117,7 @@ try {
         { platform, alg },
         {
           names,
-          starts: options.starts * (isHeadline ? 3 : 1),
+          starts: options.starts * (isHeadline ? HEADLINE_FACTOR : 1),
           redisPort: redis.port,
           folder,
         },
