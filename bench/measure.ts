@@ -39,6 +39,9 @@ export interface Result {
 }
 
 export type Group = Pick<StackSetup, 'platform' | 'alg'>;
+export const PLATFORMS: Group['platform'][] = ['fastify', 'express'];
+export const ALGS: Group['alg'][] = ['RS256', 'HS256', 'ES256'];
+
 type Sign = (sub: string, claims?: object, kid?: string) => Promise<string>;
 
 function newKey(alg: Group['alg']): { key: string; sign: Sign } {

@@ -1,10 +1,10 @@
-// npm run bench:profile -- [STACK...]
+// npm run bench:profile -- --help
 import { mkdtempSync, rmSync } from 'node:fs';
 import type { Profiler } from 'node:inspector';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { Argument, program } from 'commander';
-import { measure, type Result } from './measure.js';
+import { Argument, Option, program } from 'commander';
+import { ALGS, type Group, measure, PLATFORMS, type Result } from './measure.js';
 import { machine, pin } from './process.js';
 import { median, printTable } from './report.js';
 import { type StackName, STACKS } from './stacks.js';
@@ -46,21 +46,27 @@ function timesOf({ profiles, perSecond }: Result): Map<string, number> {
 const choices = Object.keys(STACKS).filter((name) => !name.endsWith('redis'));
 const [names] = program
   .name('npm run bench:profile --')
+  .addOption(new Option('--platform <name>').choices(PLATFORMS).default('fastify'))
+  .addOption(new Option('--alg <name>').choices(ALGS).default('RS256'))
   .addArgument(
     new Argument('[stacks...]')
       .choices(choices)
-      .default(['bare', 'minimal-dutiful', 'ours', 'jose', 'ours-uncached']),
+      .default(['bare', 'minimal-dutiful', 'ours', 'fast-jwt', 'ours-uncached', 'jose']),
   )
   .parse().processedArgs as [StackName[]];
+const group = program.opts<Group>();
 const folder = mkdtempSync(join(tmpdir(), 'jwt-keys-bench-'));
 pin(process.pid, 1);
-const results = await measure(
-  { platform: 'fastify', alg: 'RS256' },
-  { names, starts: STARTS, redisPort: 0, folder, isProfiled: true },
-).finally(() => rmSync(folder, { recursive: true }));
+const results = await measure(group, {
+  names,
+  starts: STARTS,
+  redisPort: 0,
+  folder,
+  isProfiled: true,
+}).finally(() => rmSync(folder, { recursive: true }));
 const columns = [...results.values()].map(timesOf);
 
-console.log(`${machine()}. Fastify, RS256: microseconds for each request.\n`);
+console.log(`${machine()}. ${group.platform}, ${group.alg}: microseconds for each request.\n`);
 printTable(
   ['Spent in', ...[...results.keys()].map((name) => STACKS[name].label)],
   [...new Set(columns.flatMap((times) => [...times.keys()]))]

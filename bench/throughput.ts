@@ -7,14 +7,20 @@ import { findProgram } from '../test/support/programs.js';
 import { REDIS, startRedis } from '../test/support/redis.js';
 import { newFile, positive } from './arguments.js';
 import { chart } from './chart.js';
-import { type Group, measure, type Result, ROUNDS_PER_START, TURN_MS, TURNS } from './measure.js';
+import {
+  ALGS,
+  measure,
+  PLATFORMS,
+  type Result,
+  ROUNDS_PER_START,
+  TURN_MS,
+  TURNS,
+} from './measure.js';
 import { machine, pin } from './process.js';
 import { Claims, median, printTable, quantile, whole } from './report.js';
 import { type StackName, STACKS } from './stacks.js';
 import { CONNECTIONS } from './wrk.js';
 
-const PLATFORMS: Group['platform'][] = ['fastify', 'express'];
-const ALGS: Group['alg'][] = ['RS256', 'HS256', 'ES256'];
 // Most targets are on Fastify with RS256, so it is started this many times as often.
 const HEADLINE_FACTOR = 3;
 
