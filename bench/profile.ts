@@ -21,7 +21,7 @@ function ownerOf({ url, functionName }: Profiler.ProfileNode['callFrame']): stri
   if (url.endsWith('/bench/rivals.js')) return 'Guard: hand-written';
   if (functionName === '(garbage collector)') return 'Garbage collection';
   if (functionName === '(idle)') return 'Waiting';
-  return functionName === 'writev' ? 'Writing the answer' : undefined;
+  return functionName === 'writev' ? 'Sending the answer' : undefined;
 }
 
 /** The microseconds of a request, divided among the owners by their samples. */
@@ -34,7 +34,7 @@ function timesOf({ profiles, perSecond }: Result): Map<string, number> {
       samples.set(owner, (samples.get(owner) ?? 0) + (node.hitCount ?? 0));
       for (const id of node.children ?? []) visit(byId.get(id)!, owner);
     };
-    visit(nodes[0]!, 'Node, Fastify and Nest');
+    visit(nodes[0]!, 'Node, Nest and the platform');
   }
   const total = [...samples.values()].reduce((sum, count) => sum + count);
   const whole = 1e6 / median(perSecond);
