@@ -21,9 +21,20 @@ export class PolicyResolver {
           policy === undefined ? 'undefined, as after a circular import' : typeof policy;
         throw new TypeError(`a policy must be a class or an instance, and one is ${found}.`);
       }
+      if (home !== undefined && typeof policy === 'function') this.checkUnambiguous(policy as Type);
       if (!this.#instances.has(policy)) this.#instances.set(policy, this.prepared(policy, home));
       return (await this.#instances.get(policy)) as T;
     };
+  }
+
+  /** Otherwise one module's instance, which may be the laxer, would judge the other's routes. */
+  private checkUnambiguous(type: Type): void {
+    const owners = [...this.modules.values()].filter((module) => module.hasProvider(type));
+    if (new Set(owners.map((module) => module.getProviderByKey(type).instance)).size < 2) return;
+    throw new Error(
+      `${nameOf(type)} cannot be used: ${owners.map(({ name }) => name).join(' and ')} each ` +
+        'provide their own. List it in one module, or give each route the instance that it needs.',
+    );
   }
 
   private async prepared(policy: object, home: NestModuleNode | undefined): Promise<object> {
