@@ -139,10 +139,7 @@ describeWith(POSTGRES, 'postgresStore on pg', () => {
   it('takes no answer from a standby, which may be behind, until it is promoted', async () => {
     const own = await startPostgres();
     onTestFinished(() => own.stop());
-    const query = async (text: string, values: string[]) => ({
-      rows: await own.query(text, values),
-    });
-    const store = await opened(postgresStore({ query }));
+    const store = await opened(postgresStore(ownPool({ connectionString: own.url })));
     await store.write('g', [{ name: 'a', value: '1' }]);
 
     await own.demote();
