@@ -57,7 +57,7 @@ export class Lifecycle {
   private async resolveUsers(): Promise<void> {
     if (this.settings.users === undefined) return;
     try {
-      const provider = await this.resolver.within()(this.settings.users);
+      const provider = await this.resolver.instanceOf(this.settings.users);
       if (!hasMethod(provider, 'findById')) {
         throw new TypeError(`${nameOf(provider)} has no \`findById\` method.`);
       }

@@ -16,15 +16,19 @@ export class PolicyResolver {
   /** Resolves with `home`, the module of the route, as the first place to look. */
   within(home?: NestModuleNode): ResolvePolicy {
     return async <T extends object>(policy: PolicyOf<T>): Promise<T> => {
-      if (!isRecord(policy) && typeof policy !== 'function') {
-        const found =
-          policy === undefined ? 'undefined, as after a circular import' : typeof policy;
-        throw new TypeError(`a policy must be a class or an instance, and one is ${found}.`);
-      }
-      if (home !== undefined && typeof policy === 'function') this.checkUnambiguous(policy as Type);
-      if (!this.#instances.has(policy)) this.#instances.set(policy, this.prepared(policy, home));
-      return (await this.#instances.get(policy)) as T;
+      if (typeof policy === 'function') this.checkUnambiguous(policy as Type);
+      return this.instanceOf(policy, home);
     };
+  }
+
+  /** For what is no route's policy, such as `users`: the first module that provides it wins. */
+  async instanceOf<T extends object>(policy: PolicyOf<T>, home?: NestModuleNode): Promise<T> {
+    if (!isRecord(policy) && typeof policy !== 'function') {
+      const found = policy === undefined ? 'undefined, as after a circular import' : typeof policy;
+      throw new TypeError(`a policy must be a class or an instance, and one is ${found}.`);
+    }
+    if (!this.#instances.has(policy)) this.#instances.set(policy, this.prepared(policy, home));
+    return (await this.#instances.get(policy)) as T;
   }
 
   /** Otherwise one module's instance, which may be the laxer, would judge the other's routes. */
