@@ -35,8 +35,14 @@ describe('bad options stop start-up', () => {
 
   it.each<[object, string]>([
     [{ keys: undefined }, 'keys: '],
-    [{ permision: [] }, 'permision: is not an option. The options here are'],
-    [{ jwt: { expiresin: 5 } }, 'jwt.expiresin: is not an option'],
+    [{ permision: [] }, 'permision: is not an option. Did you mean `permissions`?'],
+    [{ jwt: { expiresin: 5 } }, 'jwt.expiresin: is not an option. Did you mean `expiresIn`?'],
+    [{ refresh_token: true }, 'Did you mean `refreshTokens`?'],
+    [{ stroe: {} }, 'Did you mean `store`?'],
+    [{ refresh: true }, 'Did you mean `refreshTokens`?'],
+    [{ leeway: 5 }, 'leeway: is not an option. Did you mean `jwt.leeway`?'],
+    [{ colour: 'red' }, 'colour: is not an option. Remove it, or look for its name in docs/'],
+    [{ userCache: { colour: 'red' } }, 'The options here are ttl, size.'],
     [{ jwt: { expiresIn: '3600' } }, "Write the number 3600 or the text '3600s'"],
     [{ jwt: { expiresIn: '1 month' } }, 'jwt.expiresIn: must be a number of seconds'],
     [{ jwt: { expiresIn: 0 } }, 'jwt.expiresIn: must be at least 1 s'],

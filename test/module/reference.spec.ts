@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { expect, it } from 'vitest';
 import { REFUSALS } from '../../libs/jwt-keys/src/errors/refusal-codes.js';
-import { startApp } from '../support/app.js';
+import { Settings } from '../../libs/jwt-keys/src/module/settings.js';
 import { newSecret } from '../support/fixtures.js';
 
 const page = (name: string) => readFileSync(new URL(`../../docs/${name}`, import.meta.url), 'utf8');
@@ -15,13 +15,13 @@ it('documents every error code with its status, and no other', () => {
   expect(Object.keys(documented).sort()).toEqual(Object.keys(REFUSALS).sort());
 });
 
-it('documents every option that the module reads', async () => {
-  const options = { keys: [{ secret: newSecret() }], unknown: 1, jwt: { unknown: 1 } } as any;
-  const { faults } = await startApp('express', { options }).catch((error) => error);
-  const names = faults.flatMap((fault: string) => {
-    const [, prefix, known] = /^(.*)unknown: .* here are (.*)\.$/.exec(fault)!;
-    return known!.split(', ').map((name) => prefix + name);
-  });
+it('documents every option that the module reads', () => {
+  const names: string[] = [];
+  const recording = (options: object, prefix: string) =>
+    new Proxy(options, {
+      get: (target, name) => (names.push(prefix + String(name)), Reflect.get(target, name)),
+    });
+  new Settings(recording({ keys: [{ secret: newSecret() }], jwt: recording({}, 'jwt.') }, ''));
   expect(names).toEqual(expect.arrayContaining(['keys', 'jwt.expiresIn']));
   const reference = page('options.md');
   expect(

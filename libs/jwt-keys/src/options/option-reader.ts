@@ -2,6 +2,9 @@ import { ConfigurationError } from '../errors/configuration-error.js';
 import { messageOf } from '../reporting/log-text.js';
 import { parseDuration } from '../time/duration.js';
 import { isNonEmptyString, isRecord } from '../type-guards.js';
+import { nearestName } from './nearest-name.js';
+
+const MOST_NAMES_LISTED = 8;
 
 /**
  * Reads and validates one object of options. For a bad value, it records an error and the default
@@ -154,12 +157,20 @@ export class OptionReader {
   private addUnknownOptionErrors(): void {
     for (const name of Object.keys(this.#values)) {
       if (this.#known.has(name)) continue;
-      const advice = Object.hasOwn(this.#hints, name)
-        ? `Write ${this.#hints[name]}.`
-        : `The options here are ${[...this.#known].join(', ')}.`;
-      this.addError(name, `is not an option. ${advice}`);
+      this.addError(name, `is not an option. ${this.adviceFor(name)}`);
     }
     for (const section of this.#sections) section.addUnknownOptionErrors();
+  }
+
+  private adviceFor(unknown: string): string {
+    if (Object.hasOwn(this.#hints, unknown)) return `Write ${this.#hints[unknown]}.`;
+    const owner = this.#sections.find((section) => section.#known.has(unknown));
+    if (owner !== undefined) return `Did you mean \`${owner.pathOf(unknown)}\`?`;
+    const nearest = nearestName(unknown, this.#known);
+    if (nearest !== undefined) return `Did you mean \`${nearest}\`?`;
+    return this.#known.size <= MOST_NAMES_LISTED
+      ? `The options here are ${[...this.#known].join(', ')}.`
+      : 'Remove it, or look for its name in docs/options.md.';
   }
 
   private pathOf(name: string): string {
