@@ -93,6 +93,8 @@ export * from './token-kinds/index.js';
 export type { UnverifiedToken } from './tokens/decode.js';
 export type { ClaimsUser } from './tokens/own-authority.js';
 export { TokenService } from './tokens/token.service.js';
+export { UserCache } from './tokens/user-cache.js';
+export type { UserCacheOptions } from './tokens/user-cache-options.js';
 
 // Refusals, events and shared types
 export type { Awaitable } from './async/awaitable.js';

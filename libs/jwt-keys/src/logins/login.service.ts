@@ -115,7 +115,7 @@ export class LoginService<U extends AnyUser = AuthUser> {
   refresh(token: string, request: object): Promise<Login<U>> {
     if (this.deviceSettings.hasRefreshTokens) return this.refreshDevice(token, request);
     return this.attempt('refresh', request, async (state) => {
-      const identity = await this.authenticator.identify(token, state);
+      const identity = await this.authenticator.identifyForRefresh(token, state);
       return { user: identity.user as AnyUser as U, token: await this.signer.refresh(identity) };
     });
   }

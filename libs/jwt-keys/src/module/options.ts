@@ -22,6 +22,7 @@ import type { Clock, Duration } from '../time/duration.js';
 import type { TokenKindOptions } from '../token-kinds/kind-options.js';
 import type { TokenKindAuthenticator } from '../token-kinds/token-kind.authentication.js';
 import type { TokenOptions } from '../tokens/token-settings.js';
+import type { UserCacheOptions } from '../tokens/user-cache-options.js';
 import type { AnyUser, AuthUser, ClaimsUserProvider, UserId, UserProvider } from '../users/user.js';
 import type { VersioningOptions } from '../versioning/versioning-settings.js';
 
@@ -117,6 +118,11 @@ export interface JwtKeysConfig<U extends AnyUser = AuthUser>
   refreshTokens?: boolean | RefreshTokenOptions<U>;
   /** Checks every token against the store, so that it can be revoked. Default `false`. */
   revocation?: boolean;
+  /**
+   * Reuses an access token's user for a short time, instead of calling `users` on every request. It
+   * needs `revocation`. Call `UserCache.invalidate` when a user changes. The default is `false`.
+   */
+  userCache?: boolean | UserCacheOptions;
   /** The format of error responses. Default `'nest'`. */
   errors?: ErrorFormat<U>;
   /** Logs one line for each rejected request, with the exact reason, at the `debug` level. */

@@ -51,6 +51,7 @@ import { TokenKindLookup } from '../tokens/token-kind.js';
 import { TokenSettings } from '../tokens/token-settings.js';
 import { TokenSigner } from '../tokens/token-signer.js';
 import { TokenService } from '../tokens/token.service.js';
+import { UserCache } from '../tokens/user-cache.js';
 import { TRANSPORTS } from '../transports/all-transports.js';
 import { TransportHandlers } from '../transports/transport-handlers.js';
 import { UserProviderRef } from '../users/user-provider-ref.js';
@@ -165,6 +166,7 @@ const SERVICES = [
   DeviceService,
   LoginService,
   RevocationService,
+  UserCache,
   Requests,
   CredentialChecker,
   JwtAuthentication,

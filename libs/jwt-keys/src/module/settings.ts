@@ -20,6 +20,7 @@ import type { Clock } from '../time/duration.js';
 import { type KindSettings, readTokenKinds } from '../token-kinds/kind-options.js';
 import type { Issuers } from '../tokens/authority.js';
 import { TokenSettings } from '../tokens/token-settings.js';
+import { readUserCache } from '../tokens/user-cache-options.js';
 import { isRecord } from '../type-guards.js';
 import type { UserProvider } from '../users/user.js';
 import { OTHER_SPELLINGS } from './other-spellings.js';
@@ -63,7 +64,8 @@ export class Settings {
     const revocation = options.boolean('revocation') ?? (revocable && true);
     const jwt = options.section('jwt');
     for (const reader of [options, jwt]) reader.suggest(OTHER_SPELLINGS);
-    this.tokens = new TokenSettings(jwt, this.clock, revocation ?? this.devices.enabled);
+    const hasRevocation = revocation ?? this.devices.enabled;
+    this.tokens = new TokenSettings(jwt, this.clock, hasRevocation, readUserCache(options));
     this.openIssuers = readIssuers(options, this.tokens);
     this.#users = options.checked('users', 'a UserProvider or its class', isClassOrInstance);
     this.crossSite = new CrossSiteCheck(options);
@@ -115,6 +117,16 @@ export class Settings {
         this.devices.enabled ? this.devices.option : (revocableOption ?? 'revocation'),
         'needs `store`, or a restart would undo every logout. For one process in a test: memoryStore().',
       );
+    }
+    if (this.tokens.userCache && !this.tokens.revocation) {
+      options.addError(
+        'userCache',
+        'needs the store read that revocation makes, to learn that a user has changed. Add ' +
+          '`revocation: true` and a `store`.',
+      );
+    }
+    if (this.tokens.userCache && !this.#users) {
+      options.addError('userCache', 'caches what `users` loads. Add `users`, or leave it out.');
     }
     if (!this.devices.enabled) return;
     const { option } = this.devices;

@@ -19,6 +19,20 @@ export interface Generation {
   readonly at: number;
 }
 
+/** The name of the record of a user's latest `UserCache.invalidate`. */
+export const INVALIDATION = 'invalidation';
+
+export interface Invalidation {
+  readonly id: string;
+}
+
+/** What the revocation check has read about a user. */
+export interface UserStatus {
+  readonly generation: number;
+  /** The id of the user's latest invalidation. It is read only if `userCache` is on. */
+  readonly invalidation: string | undefined;
+}
+
 // This margin allows for a refresh that ran during the logout, and for clock differences between
 // replicas.
 const MARGIN_SECONDS = 300;
@@ -73,13 +87,14 @@ export class Revocations {
     private readonly settings: TokenSettings,
   ) {}
 
-  /**
-   * Throws if the token is revoked. Otherwise it returns the user's generation from the same read.
-   */
-  check(token: VerifiedToken, subject: string): Awaitable<number> {
+  /** Throws if the token is revoked. Otherwise it returns the user's status from the same read. */
+  check(token: VerifiedToken, subject: string): Awaitable<UserStatus> {
     const login = loginRecord(token);
     const deviceId = deviceIdOf(token);
-    const names = [GENERATION, login, ...(deviceId === undefined ? [] : [deviceRecord(deviceId)])];
+    const hasUserCache = this.settings.userCache !== undefined;
+    const names = [GENERATION, login];
+    if (deviceId !== undefined) names.push(deviceRecord(deviceId));
+    if (hasUserCache) names.push(INVALIDATION);
     return andThen(this.records.read(userGroup(subject), names), (snapshot) => {
       if (snapshot.stored(login)) throw revoked('its login was logged out');
       // The device record must exist, so that the token is rejected if the store has lost its data.
@@ -96,7 +111,10 @@ export class Revocations {
       if (isIssuedBeforeLogout(snapshot, token.authority.isExternal ? undefined : own, iat)) {
         throw revoked('its user logged out everywhere');
       }
-      return andThen(this.checkActor(token), () => generationIn(snapshot));
+      return andThen(this.checkActor(token), () => ({
+        generation: generationIn(snapshot),
+        invalidation: hasUserCache ? snapshot.stored<Invalidation>(INVALIDATION)?.id : undefined,
+      }));
     });
   }
 

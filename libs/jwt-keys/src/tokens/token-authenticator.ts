@@ -1,34 +1,34 @@
 import { Injectable } from '@nestjs/common';
-import { andThen, type Awaitable, isPromiseLike } from '../async/awaitable.js';
+import { andThen, type Awaitable } from '../async/awaitable.js';
 import { TokenRefused } from '../errors/refusals.js';
 import { quote } from '../reporting/log-text.js';
 import type { IncomingRequest } from '../users/incoming-request.js';
 import { UserProviderRef } from '../users/user-provider-ref.js';
-import { type AuthUser, idOf, isActive, rawIdOf, type VerifiedClaims } from '../users/user.js';
+import { type AuthUser, idOf, isActive, rawIdOf } from '../users/user.js';
+import { CachedUsers } from './cached-users.js';
 import { invalid } from './claim-rules.js';
 import { JwtVerifier } from './jwt-verifier.js';
-import { Revocations } from './revocations.js';
+import { Revocations, type UserStatus } from './revocations.js';
+import type { TokenIdentity } from './token-identity.js';
 import { TokenSettings } from './token-settings.js';
 import type { VerifiedToken } from './verified-token.js';
 
-/** A token that passed every check, and its user. */
-export interface TokenIdentity {
-  readonly user: AuthUser;
-  readonly auth: VerifiedClaims;
-  readonly token: VerifiedToken;
-  /** The user's generation at the time of the revocation check. */
-  readonly generation: number | undefined;
-}
+export type { TokenIdentity };
 
-/** Runs the checks that are never cached: revocation, `jwt.validate` and the user lookup. */
+/** Runs the checks that follow the signature: revocation, `jwt.validate` and the user lookup. */
 @Injectable()
 export class TokenAuthenticator {
+  private readonly cachedUsers: CachedUsers | undefined;
+
   constructor(
     private readonly verifier: JwtVerifier,
     private readonly revocations: Revocations,
     private readonly settings: TokenSettings,
     private readonly users: UserProviderRef,
-  ) {}
+  ) {
+    const { userCache, clock } = settings;
+    this.cachedUsers = userCache && new CachedUsers(userCache, revocations, clock);
+  }
 
   /** Runs every check, except that the user need not exist or be active. */
   async verify(jwt: string, request?: IncomingRequest): Promise<VerifiedToken> {
@@ -53,6 +53,12 @@ export class TokenAuthenticator {
     return andThen(this.verifier.verify(jwt), (token) => this.checkAndFindUser(token, request));
   }
 
+  /** Works like `identify`, but never reuses a user, because a new token is signed for that user. */
+  async identifyForRefresh(jwt: string, request?: IncomingRequest): Promise<TokenIdentity> {
+    const token = await this.verifier.verify(jwt);
+    return this.checkAndFindUser(token, request, false);
+  }
+
   /**
    * A fast path for `identify` that takes a whole header value. It returns `undefined` unless the
    * value is the usual prefix followed by a cached token.
@@ -68,45 +74,38 @@ export class TokenAuthenticator {
       : this.checkAndFindUser(token, request);
   }
 
-  // These steps run on every request, so they create a closure only when they wait for a promise.
   private checkAndFindUser(
     token: VerifiedToken,
     request?: IncomingRequest,
+    mayReuseUser = true,
   ): Awaitable<TokenIdentity> {
     const subject = token.subject ?? (token.authority.findsByClaims ? '' : subjectOf(token));
-    const generation = this.checkRevocationAndValidate(token, request);
-    if (isPromiseLike(generation)) {
-      return generation.then((resolved) => this.findUser(token, subject, resolved, request));
-    }
-    return this.findUser(token, subject, generation, request);
-  }
-
-  private findUser(
-    token: VerifiedToken,
-    subject: string,
-    generation?: number,
-    request?: IncomingRequest,
-  ): Awaitable<TokenIdentity> {
-    this.settings.types.check(token.claims);
-    const found = token.authority.findUser(token.claims, subject, request);
-    if (!isPromiseLike(found)) return this.identityOf(token, found, generation);
-    return found.then((resolved) => this.identityOf(token, resolved, generation));
+    return andThen(this.checkRevocationAndValidate(token, request), (status) => {
+      this.settings.types.check(token.claims);
+      const load = (): Awaitable<TokenIdentity> =>
+        andThen(token.authority.findUser(token.claims, subject, request), (found) =>
+          this.identityOf(token, found, status),
+        );
+      return mayReuseUser && this.cachedUsers?.covers(token)
+        ? this.cachedUsers.find(token, status, load)
+        : load();
+    });
   }
 
   private identityOf(
     token: VerifiedToken,
     found: AuthUser | null | undefined,
-    generation?: number,
+    status: UserStatus | undefined,
   ): Awaitable<TokenIdentity> {
     // The `user` function of an identity provider returns a user that `users` has not seen.
     if (found && token.authority.isExternal) this.users.register(found);
     const user = userOf(token, found);
-    const identity = { user, auth: token.claims, token, generation };
+    const identity = { user, auth: token.claims, token, generation: status?.generation };
     if (!this.settings.revocation || !token.authority.findsByClaims) return identity;
     if (idOf(user) === token.subject) return identity;
     // `logoutAll` is stored under the user's id, which differs from this token's subject.
     const current = this.revocations.check(token, idOf(user));
-    return andThen(current, (userGeneration) => ({ ...identity, generation: userGeneration }));
+    return andThen(current, ({ generation }) => ({ ...identity, generation }));
   }
 
   /**
@@ -126,13 +125,13 @@ export class TokenAuthenticator {
   private checkRevocationAndValidate(
     token: VerifiedToken,
     request?: IncomingRequest,
-  ): Awaitable<number | undefined> {
+  ): Awaitable<UserStatus | undefined> {
     const { revocation, validate } = this.settings;
     const { subject } = token;
-    const generation =
+    const status =
       revocation && subject !== undefined ? this.revocations.check(token, subject) : undefined;
-    if (validate === undefined) return generation;
-    return andThen(generation, (current) =>
+    if (validate === undefined) return status;
+    return andThen(status, (current) =>
       andThen(validate(token.claims, request), (valid) => {
         if (valid !== true) throw invalid('`jwt.validate` did not return true');
         return current;

@@ -12,6 +12,7 @@ import {
 } from './required-claims.js';
 import { parseUserIdClaim } from './reserved-claims.js';
 import { TokenTypes } from './token-types.js';
+import type { UserCacheSettings } from './user-cache-options.js';
 
 /** The options for issuing and verifying this application's own tokens. */
 export interface TokenOptions<U extends AnyUser = AuthUser> {
@@ -89,6 +90,7 @@ export class TokenSettings implements OwnTokenRules {
     jwt: OptionReader,
     readonly clock: Clock,
     readonly revocation: boolean,
+    readonly userCache?: UserCacheSettings,
   ) {
     this.expiresIn = Math.ceil(jwt.duration('expiresIn') ?? 300);
     this.leeway = jwt.duration('leeway', 0) ?? 0;

@@ -13,7 +13,7 @@ import { checkNotReserved, RESERVED } from './reserved-claims.js';
 import { loginExpiry, loginIdOf, Revocations } from './revocations.js';
 import { roleClaims } from './roles.js';
 import { commonScope, readScope, scopeClaim, userScope } from './scopes.js';
-import type { TokenIdentity } from './token-authenticator.js';
+import type { TokenIdentity } from './token-identity.js';
 import { TokenSettings } from './token-settings.js';
 
 const CENTURY = 100 * 365 * 86_400;

@@ -86,7 +86,7 @@ export class TokenService<U extends AnyUser = AuthUser> {
   /** Exchanges an unexpired token for a new one, within `jwt.refreshWindow` of the login. */
   refresh(token: string): Promise<string>;
   async refresh(token: string, request?: IncomingRequest): Promise<string> {
-    return this.signer.refresh(await this.authenticator.identify(token, request));
+    return this.signer.refresh(await this.authenticator.identifyForRefresh(token, request));
   }
 
   /**

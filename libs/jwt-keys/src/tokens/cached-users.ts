@@ -1,0 +1,102 @@
+import { LRUCache } from 'lru-cache';
+import type { Awaitable } from '../async/awaitable.js';
+import { flatCopy } from '../flat-string.js';
+import { logger } from '../reporting/logger.js';
+import type { Clock } from '../time/duration.js';
+import { type AuthUser, idOf } from '../users/user.js';
+import { actorOf } from './claim-rules.js';
+import type { Revocations, UserStatus } from './revocations.js';
+import type { UserCacheSettings } from './user-cache-options.js';
+import type { TokenIdentity } from './token-identity.js';
+import type { VerifiedToken } from './verified-token.js';
+
+// A large token counts as several, so that `size` limits the memory of the keys too.
+const CHARACTERS_PER_PLACE = 2048;
+
+interface Entry {
+  /** The id under which the user is invalidated. With `findByClaims`, it may not be the subject. */
+  readonly userId: string;
+  readonly copy?: {
+    readonly user: AuthUser;
+    /** What the store said about the user before the lookup began. */
+    readonly version: string;
+    readonly loadedAt: number;
+  };
+}
+
+/**
+ * Keeps each token's user for a while. A copy is used only if the store still says what it said
+ * before the copy was loaded, so a lookup that overlaps an invalidation is never reused.
+ */
+export class CachedUsers {
+  readonly #entries: LRUCache<string, Entry>;
+  #hasWarned = false;
+
+  constructor(
+    private readonly settings: UserCacheSettings,
+    private readonly revocations: Revocations,
+    private readonly clock: Clock,
+  ) {
+    this.#entries = new LRUCache({
+      maxSize: settings.size,
+      sizeCalculation: (_, jwt): number => Math.ceil(jwt.length / CHARACTERS_PER_PLACE),
+    });
+  }
+
+  /**
+   * Only `users` lookups are cached. An impersonation is left out, because its lookup also checks
+   * that the actor is still a superuser.
+   */
+  covers({ authority, claims }: VerifiedToken): boolean {
+    return !authority.isExternal && actorOf(claims) === undefined;
+  }
+
+  /** `status` is what the revocation check has read about the token's subject, if it has one. */
+  async find(
+    token: VerifiedToken,
+    status: UserStatus | undefined,
+    load: () => Awaitable<TokenIdentity>,
+  ): Promise<TokenIdentity> {
+    const { userId, copy } = this.#entries.get(token.jwt) ?? { userId: token.subject };
+    const ofUser =
+      userId === undefined || userId === token.subject
+        ? status
+        : await this.revocations.check(token, userId);
+    const version = `${versionOf(status)} ${versionOf(ofUser)}`;
+    const now = this.clock();
+    if (copy?.version === version && this.isFresh(now - copy.loadedAt)) {
+      return { user: copy.user, auth: token.claims, token, generation: ofUser?.generation };
+    }
+    this.#entries.delete(token.jwt);
+    const identity = await load();
+    const { user } = identity;
+    if (idOf(user) === userId) {
+      this.#entries.set(flatCopy(token.jwt), { userId, copy: { user, version, loadedAt: now } });
+    } else if (token.authority.findsByClaims) {
+      // The store was not asked about this id before the lookup, so only the next lookup is kept.
+      this.#entries.set(flatCopy(token.jwt), { userId: idOf(user) });
+    } else {
+      this.warnOfOtherId();
+    }
+    return identity;
+  }
+
+  /** A negative age means that the clock was set back, so the real age is unknown. */
+  private isFresh(ageMs: number): boolean {
+    return ageMs >= 0 && ageMs < this.settings.ttlMs;
+  }
+
+  private warnOfOtherId(): void {
+    if (this.#hasWarned) return;
+    this.#hasWarned = true;
+    logger.warn(
+      '`users.findById` returned a user whose id is not the id that it was given. `userCache` ' +
+        'does not keep such a user, because `invalidate` could not find the copy. If your tokens ' +
+        'name users by something else than their id, look them up in `users.findByClaims`.',
+    );
+  }
+}
+
+function versionOf(status: UserStatus | undefined): string {
+  return `${status?.generation}:${status?.invalidation}`;
+}

@@ -1,0 +1,54 @@
+import { randomUUID } from 'node:crypto';
+import { Injectable } from '@nestjs/common';
+import { userGroup, UserRecords } from '../records/user-records.js';
+import { UserProviderRef } from '../users/user-provider-ref.js';
+import type { AnyUser, UserId } from '../users/user.js';
+import { INVALIDATION, type Invalidation } from './revocations.js';
+import { LONGEST_TTL_MS } from './user-cache-options.js';
+
+/**
+ * Tells every replica that a user has changed, so that the `userCache` option does not reuse the
+ * old copy.
+ *
+ * @example
+ * ```ts
+ * import { Injectable } from '@nestjs/common';
+ * import { UserCache } from 'nestjs-jwt-keys';
+ * import { Pool } from 'pg';
+ *
+ * @Injectable()
+ * export class RolesService {
+ *   constructor(
+ *     private readonly pool: Pool,
+ *     private readonly userCache: UserCache,
+ *   ) {}
+ *
+ *   async setRole(userId: number, role: string) {
+ *     await this.pool.query('UPDATE users SET role = $1 WHERE id = $2', [role, userId]);
+ *     await this.userCache.invalidate(userId);
+ *   }
+ * }
+ * ```
+ */
+@Injectable()
+export class UserCache {
+  /** @internal */
+  constructor(
+    private readonly records: UserRecords,
+    private readonly users: UserProviderRef,
+  ) {}
+
+  /**
+   * Makes every replica load this user again on the user's next request. Call it after your change
+   * is committed. It throws a 503 error if the store is down, and does nothing without a `store`.
+   */
+  async invalidate(user: AnyUser | UserId): Promise<void> {
+    const group = userGroup(this.users.idOf(user));
+    // The record is written even if this process has no cache, because another process may have one.
+    if (!this.records.available) return;
+    await this.records.update(group, [INVALIDATION], (read) => {
+      // The record must outlive every copy from before it, whatever `ttl` another replica has.
+      read.set<Invalidation>(INVALIDATION, { id: randomUUID() }, read.now + 2 * LONGEST_TTL_MS);
+    });
+  }
+}
