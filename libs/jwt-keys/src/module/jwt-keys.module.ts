@@ -1,4 +1,4 @@
-import { type DynamicModule, Module, type Provider } from '@nestjs/common';
+import { type DynamicModule, type FactoryProvider, Module, type Provider } from '@nestjs/common';
 import { APP_GUARD, ModulesContainer } from '@nestjs/core';
 import { EndpointPaths } from '../endpoints/endpoint-paths.js';
 import { endpointControllers } from '../endpoints/endpoints.js';
@@ -8,6 +8,7 @@ import { HttpRoutes } from '../http/http-routes.js';
 import { PipelineGuard } from '../pipeline/guards.js';
 import { isRecord } from '../type-guards.js';
 import type { AnyUser, AuthUser } from '../users/user.js';
+import type { InjectedBy, InjectList } from './injected-types.js';
 import { Lifecycle } from './lifecycle.js';
 import type {
   JwtKeysAsyncOptions,
@@ -55,9 +56,11 @@ export class JwtKeysModule {
    * Configures the module with options that depend on other providers. Put `users`, `endpoints` and
    * `global` next to `useFactory`, not in the object that it returns.
    */
-  static forRootAsync<U extends AnyUser = AuthUser>(
-    options: JwtKeysAsyncOptions<U>,
-  ): DynamicModule {
+  static forRootAsync<
+    U extends AnyUser = AuthUser,
+    const Tokens extends InjectList = InjectList,
+    Injected extends unknown[] = InjectedBy<Tokens>,
+  >(options: JwtKeysAsyncOptions<U, Tokens, Injected>): DynamicModule {
     const { imports, inject, useFactory, useClass, useExisting, ...staticOptions } = options;
     const factoryClass = useClass ?? useExisting;
     if ([useFactory, useClass, useExisting].filter(Boolean).length !== 1) {
@@ -65,12 +68,12 @@ export class JwtKeysModule {
         'forRootAsync: give one of useFactory, useClass and useExisting.',
       ]);
     }
-    const make =
+    const make: FactoryProvider['useFactory'] =
       useFactory ?? ((factory: JwtKeysOptionsFactory): unknown => factory.createJwtKeysOptions());
     const settings: Provider = {
       provide: Settings,
       inject: [OPTION_OVERRIDES, ...(factoryClass ? [factoryClass] : (inject ?? []))],
-      useFactory: async (overrides: object, ...injected: [never]) =>
+      useFactory: async (overrides: object, ...injected: unknown[]) =>
         mergeSettings(staticOptions, await make(...injected), overrides),
     };
     return {

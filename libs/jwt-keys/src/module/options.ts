@@ -1,4 +1,4 @@
-import type { FactoryProvider, ModuleMetadata, Type } from '@nestjs/common';
+import type { ModuleMetadata, Type } from '@nestjs/common';
 import type { Awaitable } from '../async/awaitable.js';
 import type { Authenticator } from '../authentication/authenticator.js';
 import type { BasicAuthentication } from '../authentication/basic.authentication.js';
@@ -25,6 +25,7 @@ import type { TokenOptions } from '../tokens/token-settings.js';
 import type { UserCacheOptions } from '../tokens/user-cache-options.js';
 import type { AnyUser, AuthUser, ClaimsUserProvider, UserId, UserProvider } from '../users/user.js';
 import type { VersioningOptions } from '../versioning/versioning-settings.js';
+import type { InjectedBy, InjectList } from './injected-types.js';
 
 /** The authenticators that get their user from `users`, and so work with any user type. */
 export type BuiltInAuthenticator = Type<
@@ -154,10 +155,19 @@ export interface JwtKeysOptionsFactory<U extends AnyUser = AuthUser> {
  * The options of `JwtKeysModule.forRootAsync`. Give one of `useFactory`, `useClass` and
  * `useExisting`.
  */
-export interface JwtKeysAsyncOptions<U extends AnyUser = AuthUser> extends JwtKeysShape<U> {
+export interface JwtKeysAsyncOptions<
+  U extends AnyUser = AuthUser,
+  Tokens extends InjectList = InjectList,
+  Injected extends unknown[] = InjectedBy<Tokens>,
+> extends JwtKeysShape<U> {
+  /** The modules that export the providers in `inject`. A global module need not be listed. */
   imports?: ModuleMetadata['imports'];
-  inject?: FactoryProvider['inject'];
-  useFactory?: (...injected: never[]) => Awaitable<JwtKeysConfig<NoInfer<U>>>;
+  /** The providers that `useFactory` gets as its arguments. There are none by default. */
+  inject?: Tokens;
+  /** Returns the options. Its parameters get their types from the classes in `inject`. */
+  useFactory?(this: void, ...injected: Injected): Awaitable<JwtKeysConfig<NoInfer<U>>>;
+  /** A class that returns the options. Nest creates it for this module. */
   useClass?: Type<JwtKeysOptionsFactory<NoInfer<U>>>;
+  /** A provider that returns the options, and that one of `imports` exports. */
   useExisting?: Type<JwtKeysOptionsFactory<NoInfer<U>>>;
 }
