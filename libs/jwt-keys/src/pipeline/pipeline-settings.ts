@@ -2,9 +2,8 @@ import { JwtAuthentication } from '../authentication/jwt.authentication.js';
 import type { Policies } from '../declarations/declarations.js';
 import type { OptionReader } from '../options/option-reader.js';
 import { IsAuthenticated } from '../permissions/built-in.js';
-import { transportRunsPolicies } from '../request/contexts.js';
-import { isRecord } from '../type-guards.js';
 import { VersioningSettings } from '../versioning/versioning-settings.js';
+import { ContextSettings } from './context-settings.js';
 import type { RunInContext } from './run-in-context.js';
 
 /** The validated options that decide what the pipeline does on a route without decorators. */
@@ -14,10 +13,7 @@ export class PipelineSettings {
   /** The rules that every route with authenticators gets after its own. */
   readonly alwaysRequire: Policies['permissions'];
   readonly versioning: VersioningSettings | undefined;
-  /** The types of context, such as `rpc`, that `contexts` allows without any check. */
-  readonly allowedContexts = new Set<string>();
-  /** The types of context that `contexts` explicitly denies. */
-  readonly deniedContexts = new Set<string>();
+  readonly contexts: ContextSettings;
   /** Seconds between two checks of each open socket. */
   readonly socketRecheck: number;
   readonly runInContext: RunInContext | undefined;
@@ -38,18 +34,7 @@ export class PipelineSettings {
     if (versioning !== undefined) {
       this.versioning = new VersioningSettings(options.section('versioning'), versioning);
     }
-    const given = options.value('contexts');
-    const contexts = options.section('contexts');
-    for (const type of Object.keys(isRecord(given) ? given : {})) {
-      const choice = contexts.oneOf(type, ['allow', 'deny']);
-      if (choice === 'allow') this.allowedContexts.add(type);
-      if (choice === 'deny') this.deniedContexts.add(type);
-      if (type === 'http') {
-        contexts.addError(type, 'is always checked. Use @Public() or `global: false`.');
-      } else if (choice === 'deny' && transportRunsPolicies(type)) {
-        contexts.addError(type, 'is checked by its policies. Leave it out.');
-      }
-    }
+    this.contexts = new ContextSettings(options);
     this.socketRecheck = options.duration('socketRecheck') ?? 60;
     this.runInContext = options.callback('runInContext');
   }

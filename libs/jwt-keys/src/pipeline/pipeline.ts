@@ -120,7 +120,7 @@ export class Pipeline {
   private runOutsideHttp(context: ExecutionContext, wanted: StageSet): true | Promise<true> {
     // Two transports can share Nest's context type, and allowing one must not open the other.
     const type = transportOf(context)?.name ?? context.getType();
-    if (this.settings.allowedContexts.has(type)) return true;
+    if (this.settings.contexts.allowed.has(type)) return true;
     const runner = this.runnerOf(context);
     if (runner !== undefined) return runner.run(context, wanted);
     const route = `${context.getClass().name}.${context.getHandler().name}`;

@@ -28,7 +28,7 @@ export class TransportHandlers {
   async discover(): Promise<void> {
     const components = componentsOf(this.modules);
     const found: TransportHandler[] = [];
-    for (const type of this.settings.allowedContexts) {
+    for (const type of this.settings.contexts.allowed) {
       logger.log(`'${type}' contexts are let in unchecked.`);
     }
     for (const { name, runner, discovery } of TRANSPORTS) {

@@ -55,7 +55,7 @@ export class Resolvers implements HandlerDiscovery {
       }
     }
     this.handlers = handlers;
-    if (this.settings.allowedContexts.has('graphql')) return handlers;
+    if (this.settings.contexts.allowed.has('graphql')) return handlers;
     if (handlers.some(({ route }) => hasAnyStage(route.plan.enforced))) this.checkContexts(schemas);
     const fields = handlers.filter(({ kind }) => kind === 'field');
     if (!fieldsHave('guards')) this.reportUnguarded(fields);
@@ -95,7 +95,7 @@ export class Resolvers implements HandlerDiscovery {
     const isNested = isField && !(resolvesReference && fieldsHave('guards'));
     let whyUnguarded: string | undefined;
     let whyNoVersionedResponse: string | undefined;
-    if (this.settings.allowedContexts.has('graphql')) {
+    if (this.settings.contexts.allowed.has('graphql')) {
       whyUnguarded = whyNoVersionedResponse =
         "`contexts` lets 'graphql' in unchecked: remove one of the two.";
     } else if (isField && !fieldsHave('guards')) {

@@ -31,7 +31,7 @@ export class Consumers implements HandlerDiscovery {
     modules: ModulesContainer,
   ) {
     this.#canIntercept = canInterceptMessages(modules);
-    if (!settings.isGlobal || settings.allowedContexts.has('rpc')) return;
+    if (!settings.isGlobal || settings.contexts.allowed.has('rpc')) return;
     // The microservice of a hybrid application has no global guards, unless it inherits them.
     interceptMessages(modules, (context) => this.rejectionOf(context));
   }
@@ -41,7 +41,7 @@ export class Consumers implements HandlerDiscovery {
    * policies.
    */
   discover(components: readonly Component[]): [] {
-    const { allowedContexts, deniedContexts, isGlobal } = this.settings;
+    const { contexts, isGlobal } = this.settings;
     // A transport that is listed earlier may have compiled some consumers as its own handlers.
     const compiled = [...this.compiler.routes.keys()].filter(
       ({ plan }) => plan.traits !== undefined,
@@ -50,8 +50,8 @@ export class Consumers implements HandlerDiscovery {
       ({ type, body }) =>
         !compiled.some(({ controller, handler }) => controller === type && handler === body),
     );
-    if (consumers.length > 0 && isGlobal && !allowedContexts.has('rpc')) {
-      if (!deniedContexts.has('rpc')) {
+    if (consumers.length > 0 && isGlobal && !contexts.allowed.has('rpc')) {
+      if (!contexts.denied.has('rpc')) {
         logger.warn(
           `Every message to ${consumers.map(({ label }) => label).join(', ')} will be refused. ` +
             "Set `contexts: { rpc: 'allow' }` to let them in unchecked, or 'deny' if that is meant.",

@@ -49,7 +49,7 @@ export class Gateways implements HandlerDiscovery {
     private readonly guard: PipelineGuard,
     private readonly sockets: Sockets,
   ) {
-    if (settings.allowedContexts.has('ws')) return;
+    if (settings.contexts.allowed.has('ws')) return;
     interceptGateways(config, modules, (gateway) => this.hooksFor(gateway));
   }
 
@@ -82,7 +82,7 @@ export class Gateways implements HandlerDiscovery {
   }
 
   private async compile({ module, type, instance }: Component): Promise<TransportHandler[]> {
-    const whyUnguarded = this.settings.allowedContexts.has('ws')
+    const whyUnguarded = this.settings.contexts.allowed.has('ws')
       ? "`contexts` lets 'ws' in unchecked: remove one of the two."
       : undefined;
     const traits = { whyUnguarded };
