@@ -1,5 +1,6 @@
-import { type Awaitable, isPromiseLike } from '../async/awaitable.js';
+import { andThen, type Awaitable, isPromiseLike } from '../async/awaitable.js';
 import type { Breaker, Operation } from './breaker.js';
+import { requireFeature, requireFeaturesOf, supports } from './counter-features.js';
 import type { MemoryStore } from './memory/memory-store.js';
 import type { StoreSettings } from './store-options.js';
 import type { CounterStore, RateWindow, Tally, WindowState } from './store.js';
@@ -25,11 +26,14 @@ export function isLocalTally(tally: Tally): boolean {
 export class GuardedCounters implements CounterStore {
   readonly #counting: Record<CountMethod, Operation<Windows, undefined, Tally>>;
   readonly #refund: Operation<Windows, Tally, void>;
+  readonly #reset: Operation<Windows, undefined, void>;
+  /** Whether the store is known to honour `cost` and `blockMs`, so that no call needs a check. */
+  #honoursAllWindows = false;
   /** These refunds were not sent, because the store had stalled. They are sent when it recovers. */
   readonly #heldRefunds: [Windows, Tally][] = [];
 
   constructor(
-    store: CounterStore,
+    private readonly store: CounterStore,
     private readonly breaker: Breaker,
     private readonly outage: StoreSettings['throttleOutage'],
     private readonly local: MemoryStore,
@@ -54,9 +58,20 @@ export class GuardedCounters implements CounterStore {
       send: (windows, tally) => store.refund(windows, tally),
       isValidResult: () => true,
     };
+    this.#reset = {
+      ...shared,
+      send: (windows) => store.resetWindows?.(windows),
+      isValidResult: () => true,
+    };
     breaker.onReset(() => {
+      this.readFeatures();
       for (const [windows, tally] of this.#heldRefunds.splice(0)) void this.refund(windows, tally);
     });
+  }
+
+  /** Call this when the store has opened, because only then does it know its features. */
+  readFeatures(): void {
+    this.#honoursAllWindows = supports(this.store, 'cost') && supports(this.store, 'block');
   }
 
   hit(windows: Windows): Awaitable<Tally> {
@@ -65,6 +80,21 @@ export class GuardedCounters implements CounterStore {
 
   peek(windows: Windows): Awaitable<Tally> {
     return this.count('peek', windows);
+  }
+
+  /** Unlike `peek`, this throws in an outage, because this process's count is not the real one. */
+  peekStored(windows: Windows): Awaitable<Tally> {
+    requireFeaturesOf(this.store, windows);
+    return this.breaker.call(this.#counting.peek, windows, undefined);
+  }
+
+  /** This throws in an outage, whatever `throttleOutage` is. */
+  resetWindows(windows: Windows): Awaitable<void> {
+    requireFeature(this.store, 'reset');
+    // The count from an earlier outage is removed too, or the next outage would bring it back.
+    return andThen(this.breaker.call(this.#reset, windows, undefined), () =>
+      this.local.resetWindows(windows),
+    );
   }
 
   /** This never throws. A hit that cannot be refunded stays counted, which is the safe outcome. */
@@ -84,6 +114,7 @@ export class GuardedCounters implements CounterStore {
   }
 
   private count(method: CountMethod, windows: Windows): Awaitable<Tally> {
+    if (!this.#honoursAllWindows) requireFeaturesOf(this.store, windows);
     const operation = this.#counting[method];
     if (this.outage === 'deny') return this.breaker.call(operation, windows, undefined);
     if (this.breaker.blockedBy(operation, windows) !== undefined) {
@@ -100,7 +131,7 @@ export class GuardedCounters implements CounterStore {
   }
 
   private countLocally(method: CountMethod, windows: Windows): Tally {
-    // Under 'allow', nothing is ever counted locally, so `peek` always allows the request.
+    // Under 'allow', nothing is ever counted locally, so `peek` allows any cost within the limit.
     const tally = this.local[this.outage === 'allow' ? 'peek' : method](windows);
     localTallies.add(tally);
     return tally;

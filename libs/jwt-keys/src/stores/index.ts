@@ -2,6 +2,7 @@ export { type MemoryStore, type MemoryStoreOptions, memoryStore } from './memory
 export { StoreFormatError } from './store-format.js';
 export type { StoreOptions } from './store-options.js';
 export type {
+  CounterFeature,
   CounterStore,
   RateWindow,
   RecordChange,

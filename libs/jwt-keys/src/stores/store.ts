@@ -7,19 +7,38 @@ export interface RateWindow {
   readonly key: string;
   readonly limit: number;
   readonly windowMs: number;
+  /**
+   * The number of hits that this call counts, as a whole number above 0. The default is 1. The
+   * window denies the call unless all of them fit, so a cost above `limit` never passes. Only a
+   * store with the `'cost'` feature receives another cost than 1.
+   */
+  readonly cost?: number;
+  /**
+   * The whole milliseconds for which the key is blocked when a `hit` does not fit in this window.
+   * The default is 0, for no block. Calls during a block are denied and do not extend it, and the
+   * count is zero when it ends. A cost above `limit` starts no block, and a window without
+   * `blockMs` ignores blocks. Only a store with the `'block'` feature receives a value above 0.
+   */
+  readonly blockMs?: number;
 }
 
 /** The state of one window after a call. */
 export interface WindowState {
-  /** The number of hits that the window still allows, after this hit if it was counted. */
+  /**
+   * The number of hits that the window still allows, after this call if it was counted. It is 0
+   * during a block. A call is denied by each window whose `remaining` is below its `cost`.
+   */
   readonly remaining: number;
-  /** The milliseconds until `remaining` grows. It is 0 for an empty window. */
+  /**
+   * The milliseconds until `remaining` grows, or 0 for an empty window. If this window denied the
+   * call, it is the time until the block ends, or until a cost that is within the limit fits.
+   */
   readonly resetMs: number;
 }
 
 /** The result of `hit` or `peek`. */
 export interface Tally {
-  /** Whether every window was below its limit. */
+  /** Whether every window had room for the call, and none was blocked. */
   readonly allowed: boolean;
   /** The store's time of the hit, in milliseconds. */
   readonly at: number;
@@ -27,14 +46,32 @@ export interface Tally {
   readonly windows: readonly WindowState[];
 }
 
+/**
+ * An optional ability of a `CounterStore`. `'cost'` is `RateWindow.cost`, `'block'` is
+ * `RateWindow.blockMs`, and `'reset'` is the method `resetWindows`.
+ */
+export type CounterFeature = 'cost' | 'block' | 'reset';
+
 /** Counts requests for throttles. Each call has at least one window, and no key appears twice. */
 export interface CounterStore {
-  /** Atomically counts one hit in every window, or in none if any is full. */
+  /** Atomically counts the call in every window, or in none if any window denies it. */
   hit(windows: readonly RateWindow[]): Awaitable<Tally>;
-  /** Returns what `hit` would find, without counting a hit. */
+  /** Returns what `hit` would find, without counting a hit or starting a block. */
   peek(windows: readonly RateWindow[]): Awaitable<Tally>;
-  /** Removes the hit that `tally` counted. */
+  /** Removes the hits that `tally` counted. */
   refund(windows: readonly RateWindow[], tally: Tally): Awaitable<void>;
+  /**
+   * Lists the optional features that this store implements. The default is none. It is read after
+   * `open`, and a throttle that needs a missing feature stops start-up.
+   */
+  readonly counterFeatures?: readonly CounterFeature[];
+  /** Returns sentences that tell the user how to enable the features that are missing. */
+  counterFeatureAdvice?(): string | undefined;
+  /**
+   * Atomically removes the hits and the block of every window, with or without `blockMs`. It is
+   * called only if `counterFeatures` has `'reset'`.
+   */
+  resetWindows?(windows: readonly RateWindow[]): Awaitable<void>;
 }
 
 /** Describes what a write expects of one record, and how it changes that record. */

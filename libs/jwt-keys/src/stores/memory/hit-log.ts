@@ -9,21 +9,18 @@ export interface LogGroup {
  * list.
  */
 export class HitLog {
-  count = 1;
+  count = 0;
   older: HitLog | undefined = undefined;
   newer: HitLog | undefined = undefined;
   // Each run is two numbers: a time, and the hits made at that time. Most clients make only one
   // request, so a single hit is stored as its time alone.
-  #runs: number[] | number;
+  #runs: number[] | number = 0;
   #first = 0;
 
   constructor(
     readonly group: LogGroup,
     readonly rest: string,
-    now: number,
-  ) {
-    this.#runs = now;
-  }
+  ) {}
 
   /** Forgets the hits made at `cutoff` or before. */
   expire(cutoff: number): void {
@@ -44,9 +41,11 @@ export class HitLog {
     this.#first = first;
   }
 
-  add(now: number, sliceMs: number): void {
-    if (this.count++ === 0) {
-      this.#runs = now;
+  add(now: number, sliceMs: number, cost: number): void {
+    const wasEmpty = this.count === 0;
+    this.count += cost;
+    if (wasEmpty) {
+      this.#runs = cost === 1 ? now : [now, cost];
       this.#first = 0;
       return;
     }
@@ -56,14 +55,14 @@ export class HitLog {
     // If the clock has moved backwards, the hit joins the latest run, so the runs stay in order.
     if (Math.floor(now / sliceMs) <= Math.floor(latest / sliceMs)) {
       if (now > latest) runs[last] = now;
-      runs[last + 1]!++;
+      runs[last + 1]! += cost;
     } else {
-      runs.push(now, 1);
+      runs.push(now, cost);
     }
   }
 
-  /** Removes a hit that was made at `at`. It is in the first run that is not older than `at`. */
-  remove(at: number): void {
+  /** Removes hits that were made at `at`. They are in the first run that is not older. */
+  remove(at: number, cost: number): void {
     const runs = this.#runs;
     if (typeof runs === 'number') {
       if (runs >= at) this.count = 0;
@@ -72,8 +71,9 @@ export class HitLog {
     let index = runs.length;
     while (index > this.#first && runs[index - 2]! >= at) index -= 2;
     if (index === runs.length) return;
-    this.count--;
-    if (--runs[index + 1]! === 0) runs.splice(index, 2);
+    const removed = Math.min(cost, runs[index + 1]!);
+    this.count -= removed;
+    if ((runs[index + 1]! -= removed) === 0) runs.splice(index, 2);
   }
 
   /**

@@ -23,14 +23,14 @@ export class LogTable {
     return log;
   }
 
-  /** Starts the log of a key that has none, with a hit at `now`. */
-  insert({ start, rest }: KeyParts, now: number): HitLog {
+  /** Adds an empty log for a key that has none. */
+  insert({ start, rest }: KeyParts): HitLog {
     let group = this.#groups.get(start);
     if (group === undefined) {
       group = { start: flatCopy(start), logs: new Map() };
       this.#groups.set(group.start, group);
     }
-    const log = new HitLog(group, flatCopy(rest), now);
+    const log = new HitLog(group, flatCopy(rest));
     group.logs.set(log.rest, log);
     this.size++;
     this.link(log);

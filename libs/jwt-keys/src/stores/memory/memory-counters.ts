@@ -1,58 +1,98 @@
 import { partsOf } from '../key-parts.js';
 import type { RateWindow, Tally, WindowState } from '../store.js';
 import { sliceMs } from '../window-rules.js';
+import { BlockTable } from './block-table.js';
 import type { HitLog } from './hit-log.js';
 import { LogTable } from './log-table.js';
 
 /** Counts sliding windows in this process's memory, for at most `maxKeys` keys. */
 export class MemoryCounters {
   readonly #tables = new Map<number, LogTable>();
+  readonly #blocks: BlockTable;
 
-  constructor(private readonly maxKeys: number) {}
+  constructor(private readonly maxKeys: number) {
+    this.#blocks = new BlockTable(maxKeys);
+  }
 
   tally(windows: readonly RateWindow[], now: number, counting: boolean): Tally {
-    // Most routes have one throttle, which needs no list of logs.
-    if (windows.length !== 1) return this.tallyAll(windows, now, counting);
     const window = windows[0]!;
-    const log = this.find(window, now);
+    // Most routes have one throttle without a block, which needs no list of logs.
+    if (windows.length !== 1 || window.blockMs) return this.tallyAll(windows, now, counting);
+    let log = this.find(window, now - window.windowMs);
     const allowed = hasRoom(window, log);
-    const state = stateOf(window, allowed && counting ? this.add(window, log, now) : log, now);
-    return { allowed, at: now, windows: [state] };
+    if (allowed && counting) log = this.add(window, log, now);
+    return { allowed, at: now, windows: [stateOf(window, log, now, allowed)] };
   }
 
   refund(windows: readonly RateWindow[], at: number, now: number): void {
     for (const window of windows) {
+      const cutoff = this.cutoffOf(window, now);
       // Refunding a hit that has already expired must not remove a later hit.
-      if (at > now - window.windowMs) this.find(window, now)?.remove(at);
+      if (at > cutoff) this.find(window, cutoff)?.remove(at, window.cost ?? 1);
+    }
+  }
+
+  reset(windows: readonly RateWindow[]): void {
+    for (const window of windows) {
+      const table = this.#tables.get(window.windowMs);
+      const log = table?.getAndTouch(partsOf(window));
+      if (log !== undefined) table?.delete(log);
+      this.#blocks.delete(window);
     }
   }
 
   clear(): void {
     this.#tables.clear();
+    this.#blocks.clear();
   }
 
   private tallyAll(windows: readonly RateWindow[], now: number, counting: boolean): Tally {
-    const logs = windows.map((window) => this.find(window, now));
-    const allowed = windows.every((window, index) => hasRoom(window, logs[index]));
+    const logs = windows.map((window) => this.find(window, this.cutoffOf(window, now)));
+    const allowed = windows.every(
+      (window, index) => hasRoom(window, logs[index]) && this.blockedMs(window, now) === 0,
+    );
     if (allowed && counting) {
       // Existing keys are counted first, because making room for a new key deletes logs that are
       // empty.
-      windows.forEach((window, index) => logs[index]?.add(now, sliceMs(window)));
-      windows.forEach((window, index) => (logs[index] ??= this.insert(window, now)));
+      windows.forEach((window, index) => logs[index] && this.add(window, logs[index], now));
+      windows.forEach((window, index) => (logs[index] ??= this.add(window, undefined, now)));
+    } else if (counting) {
+      windows.forEach((window, index) => this.blockIfOver(window, logs[index], now));
     }
-    const states = windows.map((window, index) => stateOf(window, logs[index], now));
+    const states = windows.map((window, index): WindowState => {
+      const resetMs = allowed ? 0 : this.blockedMs(window, now);
+      return resetMs > 0 ? { remaining: 0, resetMs } : stateOf(window, logs[index], now, allowed);
+    });
     return { allowed, at: now, windows: states };
   }
 
-  private find(window: RateWindow, now: number): HitLog | undefined {
+  /** Hits that were made at this time or before do not count. The end of a block cancels hits. */
+  private cutoffOf(window: RateWindow, now: number): number {
+    const cutoff = now - window.windowMs;
+    const blockEnd = this.#blocks.endOf(window);
+    return blockEnd === undefined || blockEnd > now ? cutoff : Math.max(cutoff, blockEnd - 1);
+  }
+
+  private blockedMs(window: RateWindow, now: number): number {
+    const blockEnd = this.#blocks.endOf(window);
+    return blockEnd === undefined || blockEnd <= now ? 0 : blockEnd - now;
+  }
+
+  private blockIfOver(window: RateWindow, log: HitLog | undefined, now: number): void {
+    const { blockMs, cost = 1, limit } = window;
+    if (!blockMs || cost > limit || hasRoom(window, log)) return;
+    if (this.blockedMs(window, now) === 0) this.#blocks.start(window, now + blockMs, now);
+  }
+
+  private find(window: RateWindow, cutoff: number): HitLog | undefined {
     const log = this.#tables.get(window.windowMs)?.getAndTouch(partsOf(window));
-    log?.expire(now - window.windowMs);
+    log?.expire(cutoff);
     return log;
   }
 
-  private add(window: RateWindow, log: HitLog | undefined, now: number): HitLog {
-    if (log === undefined) return this.insert(window, now);
-    log.add(now, sliceMs(window));
+  private add(window: RateWindow, found: HitLog | undefined, now: number): HitLog {
+    const log = found ?? this.insert(window, now);
+    log.add(now, sliceMs(window), window.cost ?? 1);
     return log;
   }
 
@@ -61,7 +101,7 @@ export class MemoryCounters {
     this.makeRoom(now);
     let table = this.#tables.get(windowMs);
     if (table === undefined) this.#tables.set(windowMs, (table = new LogTable(windowMs)));
-    return table.insert(partsOf(window), now);
+    return table.insert(partsOf(window));
   }
 
   /** Each new key deletes up to two expired keys from each table, so no timer is needed. */
@@ -83,15 +123,21 @@ export class MemoryCounters {
   }
 }
 
-function hasRoom({ limit }: RateWindow, log: HitLog | undefined): boolean {
-  return log === undefined || log.count < limit;
+function hasRoom({ limit, cost = 1 }: RateWindow, log: HitLog | undefined): boolean {
+  return cost <= limit - (log === undefined ? 0 : log.count);
 }
 
-function stateOf(window: RateWindow, log: HitLog | undefined, now: number): WindowState {
-  const { limit, windowMs } = window;
+function stateOf(
+  { limit, windowMs, cost = 1 }: RateWindow,
+  log: HitLog | undefined,
+  now: number,
+  allowed: boolean,
+): WindowState {
   if (log === undefined || log.count === 0) return { remaining: limit, resetMs: 0 };
+  // A denied call waits until its whole cost fits.
+  const needed = allowed || cost > limit ? 1 : cost;
   return {
     remaining: Math.max(0, limit - log.count),
-    resetMs: log.blockingTime(limit) + windowMs - now,
+    resetMs: log.blockingTime(limit - needed + 1) + windowMs - now,
   };
 }

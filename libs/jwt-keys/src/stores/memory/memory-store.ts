@@ -1,4 +1,5 @@
 import type { Clock } from '../../time/duration.js';
+import { withCounterFeatures } from '../counter-features.js';
 import type { RateWindow, RecordChange, Store, Tally } from '../store.js';
 import { MemoryCounters } from './memory-counters.js';
 import { MemoryRecords } from './memory-records.js';
@@ -18,9 +19,10 @@ export interface MemoryStore extends Store {
   hit(windows: readonly RateWindow[]): Tally;
   peek(windows: readonly RateWindow[]): Tally;
   refund(windows: readonly RateWindow[], tally: Tally): void;
+  resetWindows(windows: readonly RateWindow[]): void;
   read(group: string, names: readonly string[]): (string | null)[];
   write(group: string, changes: readonly RecordChange[]): boolean;
-  /** Forgets every hit, and keeps the records. */
+  /** Forgets every hit and block, and keeps the records. */
   clearCounters(): void;
 }
 
@@ -38,15 +40,16 @@ export function memoryStore({ maxKeys = 100_000 }: MemoryStoreOptions = {}): Mem
   const counters = new MemoryCounters(maxKeys);
   const records = new MemoryRecords();
   let clock: Clock = () => Date.now();
-  return {
+  return withCounterFeatures<MemoryStore>({
     open: (context) => void (clock = context.clock),
     hit: (windows) => counters.tally(windows, clock(), true),
     peek: (windows) => counters.tally(windows, clock(), false),
     refund: (windows, { allowed, at }) => {
       if (allowed) counters.refund(windows, at, clock());
     },
+    resetWindows: (windows) => counters.reset(windows),
     read: (group, names) => records.read(group, names, clock()),
     write: (group, changes) => records.write(group, changes, clock()),
     clearCounters: () => counters.clear(),
-  };
+  });
 }
