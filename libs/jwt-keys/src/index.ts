@@ -27,6 +27,7 @@ export {
 export { trackByUser } from './caching/track-by-user.js';
 export type { RunInContext } from './pipeline/run-in-context.js';
 export { VersioningInterceptor } from './pipeline/versioning.interceptor.js';
+export type { ContextOptions } from './pipeline/context-settings.js';
 export type { AuthRequest, RouteInfo, Transport } from './request/auth-request.js';
 
 // Versions

@@ -92,8 +92,9 @@ export class DecisionReporter {
   rejectContext(transport: string, route: string): Refusal {
     const refusal = new Refusal(
       'context_not_allowed',
-      `Nothing says how to check a '${transport}' context, so it is refused. ` +
-        `To let it in unchecked, set \`contexts: { ${transport}: 'allow' }\` in JwtKeysModule.`,
+      `The \`contexts\` option of JwtKeysModule does not say how to check this '${transport}' call, ` +
+        `so it is denied. Set \`contexts: { ${transport}: { headers } }\` to check its credentials. ` +
+        `\`contexts: { ${transport}: 'allow' }\` opens every '${transport}' handler to anyone.`,
     );
     const { code, reason } = refusal;
     if (events.decision.hasSubscribers) {

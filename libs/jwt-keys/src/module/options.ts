@@ -13,6 +13,7 @@ import type { IssuerOptions } from '../issuers/issuer-options.js';
 import type { KeysOption } from '../keys/sources/key-options.js';
 import type { DeviceOptions, RefreshTokenOptions } from '../logins/login-options.js';
 import type { PermissionRule } from '../permissions/permission.js';
+import type { ContextOptions } from '../pipeline/context-settings.js';
 import type { RunInContext } from '../pipeline/run-in-context.js';
 import type { PolicyOf } from '../policies/policy.js';
 import type { StoreOptions } from '../stores/store-options.js';
@@ -128,8 +129,12 @@ export interface JwtKeysConfig<U extends AnyUser = AuthUser>
   errors?: ErrorFormat<U>;
   /** Logs one line for each rejected request, with the exact reason, at the `debug` level. */
   debug?: boolean;
-  /** What to do with contexts that cannot be checked, such as `{ rpc: 'allow' }`. Default: deny. */
-  contexts?: Readonly<Record<string, 'allow' | 'deny'>>;
+  /**
+   * How to check microservices and other types of context. `{ rpc: 'grpc' }` checks gRPC calls by
+   * their metadata, `{ rpc: { headers } }` checks every microservice, and `'allow'` runs all the
+   * handlers of a type without any check. By default their calls are denied.
+   */
+  contexts?: Readonly<Record<string, 'allow' | 'deny' | 'grpc' | ContextOptions>>;
   /** How often open sockets and event streams are checked again. Default `'1m'`. */
   socketRecheck?: Duration;
   /**

@@ -5,18 +5,21 @@ import type { IncomingHttpHeaders } from 'node:http';
  * an `AuthRequest` that is known before the user is.
  */
 export interface IncomingRequest {
-  /** How the request reached the application. `ws` is a gateway; a subscription is `graphql`. */
-  readonly transport: 'http' | 'graphql' | 'ws';
+  /**
+   * How the request reached the application. `ws` is a gateway, a subscription is `graphql`, and
+   * `rpc` is any microservice other than gRPC. Another package's context has its own type here.
+   */
+  readonly transport: 'http' | 'graphql' | 'ws' | 'grpc' | 'rpc' | (string & {});
   /**
    * The HTTP method in upper case. HEAD is reported as `GET`, so that both are checked and counted
-   * in the same way. A query, a subscription and a handshake are `GET` too. A mutation and a
-   * socket's message are `POST`.
+   * in the same way. A query, a subscription and a handshake are `GET` too. A mutation, a
+   * message and a gRPC call are `POST`.
    */
   readonly method: string;
   /** The request's headers. Their names are in lower case. */
   readonly headers: Readonly<IncomingHttpHeaders>;
   readonly query: Readonly<Record<string, unknown>>;
-  /** The path's parameters, or a GraphQL field's arguments. */
+  /** The path's parameters, a GraphQL field's arguments, or a microservice's payload. */
   readonly params: Readonly<Record<string, unknown>>;
   readonly cookies: Readonly<Record<string, string | undefined>>;
   /** The client's address as `trustedProxies` finds it, or `'unknown'`. */
