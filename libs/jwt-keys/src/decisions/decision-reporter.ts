@@ -1,6 +1,12 @@
-import { HttpException, Injectable } from '@nestjs/common';
+import {
+  HttpException,
+  Injectable,
+  type OnApplicationShutdown,
+  type OnModuleInit,
+} from '@nestjs/common';
 import { JwtSources } from '../authentication/jwt-sources.js';
 import { Refusal, Throttled } from '../errors/refusals.js';
+import { keepStackTraces, stopKeepingStackTraces } from '../errors/stack-traces.js';
 import { type DecisionEvent, events } from '../reporting/events.js';
 import { quote } from '../reporting/log-text.js';
 import { logger } from '../reporting/logger.js';
@@ -16,7 +22,7 @@ import { ErrorSettings, FORMATS } from './error-formats.js';
  * details.
  */
 @Injectable()
-export class DecisionReporter {
+export class DecisionReporter implements OnModuleInit, OnApplicationShutdown {
   /**
    * This is absent with `errors: 'drf'`, because those clients expect only the route's first
    * challenge.
@@ -31,6 +37,14 @@ export class DecisionReporter {
     private readonly jwt: JwtSources,
   ) {
     this.bearer = errors.format === 'drf' ? undefined : new BearerChallenges(jwt);
+  }
+
+  onModuleInit(): void {
+    if (this.errors.debug) keepStackTraces(this);
+  }
+
+  onApplicationShutdown(): void {
+    stopKeepingStackTraces(this);
   }
 
   reportAllowed(request: RequestState): void {

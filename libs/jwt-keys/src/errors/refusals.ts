@@ -1,6 +1,7 @@
 import { STATUS_CODES } from 'node:http';
 import { HttpException } from '@nestjs/common';
 import { type RefusalCode, REFUSALS } from './refusal-codes.js';
+import { pauseStackTraces, resumeStackTraces } from './stack-traces.js';
 
 /** The error message that the client gets. It is a string, or an object of your own. */
 export type RefusalMessage = string | Readonly<Record<string, unknown>>;
@@ -19,9 +20,19 @@ export interface RefusalOptions {
   reason?: string;
 }
 
+/** These statuses are expected results, and a stack trace would be most of their cost. */
+const EXPECTED_STATUSES: ReadonlySet<number> = new Set([401, 403, 429]);
+const classesWithoutStackTrace = new Set<object>();
+
+/** Marks classes as the library's own. An application's subclasses keep their stack traces. */
+export function omitStackTraceOf(...classes: object[]): void {
+  for (const one of classes) classesWithoutStackTrace.add(one);
+}
+
 /**
  * The base class of the errors with which the library rejects a request. It is an `HttpException`
- * with a stable `code`.
+ * with a stable `code`. A 401, 403 or 429 has no stack trace, unless `debug` is on or its class is
+ * your own subclass.
  */
 export class Refusal extends HttpException {
   readonly code: RefusalCode | (string & {});
@@ -41,7 +52,13 @@ export class Refusal extends HttpException {
     const known = Object.hasOwn(REFUSALS, code) ? REFUSALS[code as RefusalCode] : REFUSALS[kind];
     // Invalid input always gets 400, even if its code has the status 401 elsewhere.
     const { status } = kind === 'invalid_input' ? REFUSALS[kind] : known;
-    super(typeof message === 'string' ? message : known.message, status);
+    const isExpected = EXPECTED_STATUSES.has(status) && classesWithoutStackTrace.has(new.target);
+    const limit = isExpected ? pauseStackTraces() : undefined;
+    try {
+      super(typeof message === 'string' ? message : known.message, status);
+    } finally {
+      resumeStackTraces(limit);
+    }
     this.code = code;
     this.detail = message ?? known.message;
     this.#reason = options.reason;
@@ -135,6 +152,15 @@ export class Throttled extends Refusal {
     this.hasOwnMessage = message !== undefined;
   }
 }
+
+omitStackTraceOf(
+  Refusal,
+  AuthenticationFailed,
+  TokenRefused,
+  NotAuthenticated,
+  PermissionDenied,
+  Throttled,
+);
 
 function throttledMessage(seconds: number | undefined): string {
   const { message } = REFUSALS.throttled;
