@@ -5,12 +5,8 @@ import type { Issuers } from '../tokens/authority.js';
 import { checkTime, invalid } from '../tokens/claim-rules.js';
 import { decodeToken, type UnverifiedToken } from '../tokens/decode.js';
 import { JwtVerifier } from '../tokens/jwt-verifier.js';
-import {
-  keyThatSigned,
-  type KindClassifier,
-  tokenOfKind,
-  WrongKind,
-} from '../tokens/kind-classifier.js';
+import { type KindClassifier, tokenOfKind, WrongKind } from '../tokens/kind-classifier.js';
+import { keyThatSigned } from '../tokens/signatures.js';
 import { freezeDeeply, type VerifiedToken } from '../tokens/verified-token.js';
 import type { Claims, VerifiedClaims } from '../users/user.js';
 import type { KindAuthority } from './kind-authority.js';

@@ -1,4 +1,4 @@
-import { andThen, type Awaitable, isPromiseLike } from '../async/awaitable.js';
+import { andThen, type Awaitable } from '../async/awaitable.js';
 import { TokenRefused } from '../errors/refusals.js';
 import { canonicalAlgorithm, isAlgorithm } from '../keys/parsing/algorithms.js';
 import { type KeyRing, MAX_ATTEMPTS } from '../keys/ring/key-ring.js';
@@ -8,14 +8,9 @@ import type { Clock } from '../time/duration.js';
 import type { Claims, VerifiedClaims } from '../users/user.js';
 import type { Authority, Issuers, TokenHeader } from './authority.js';
 import { checkTime, invalid } from './claim-rules.js';
-import { decodeToken } from './decode.js';
-import {
-  ACCESS_TOKEN,
-  keyThatSigned,
-  type KindClassifier,
-  tokenOfKind,
-  WrongKind,
-} from './kind-classifier.js';
+import { decodeToken, type UnverifiedToken } from './decode.js';
+import { ACCESS_TOKEN, type KindClassifier, tokenOfKind, WrongKind } from './kind-classifier.js';
+import { keyThatSigned } from './signatures.js';
 import { TokenCache } from './token-cache.js';
 import { freezeDeeply, type VerifiedToken } from './verified-token.js';
 
@@ -31,7 +26,16 @@ export interface JwtVerifierOptions {
   readonly usualPrefix?: string | undefined;
 }
 
-/** Checks a token's signature, claims and times. It rejects a token by throwing `TokenRefused`. */
+/** A decoded token, and the authority whose keys must have signed it. */
+interface PendingToken extends UnverifiedToken {
+  readonly jwt: string;
+  readonly authority: Authority;
+}
+
+/**
+ * Checks a token's signature, claims and times. It rejects a token by throwing `TokenRefused`, and
+ * returns a promise only if it must wait for keys or for the thread pool.
+ */
 export class JwtVerifier {
   readonly #cache: TokenCache;
 
@@ -73,7 +77,7 @@ export class JwtVerifier {
     });
   }
 
-  private async verifyUncached(jwt: string): Promise<VerifiedToken> {
+  private verifyUncached(jwt: string): Awaitable<VerifiedToken> {
     const { header, claims } = decodeToken(jwt);
     if (!isAlgorithm(canonicalAlgorithm(header.alg))) {
       throw invalid(`the algorithm ${quote(header.alg)} is never accepted`);
@@ -82,19 +86,20 @@ export class JwtVerifier {
     const kinds = authority.isExternal ? undefined : this.options.kinds;
     const mark = kinds?.markOf(header);
     if (mark !== undefined) throw new WrongKind(ACCESS_TOKEN, tokenOfKind(mark));
-    let ring = authority.keys.current();
-    if (isPromiseLike(ring)) ring = await ring;
-    if (ring.candidates(header.alg, header.kid).length === 0) ring = await authority.keys.reload();
-    let key: RingKey;
-    try {
-      key = await this.findVerifyingKey(jwt, header, claims, authority, ring);
-    } catch (error) {
-      // The token is rejected either way, but the name of its kind is the more useful reason.
-      await kinds?.rejectLegacy(jwt, { header, claims });
-      throw error;
-    }
-    if (kinds !== undefined) await kinds.rejectLegacy(jwt, { header, claims }, key);
+    const token = { jwt, header, claims, authority };
+    return andThen(ringFor(token), (ring) => {
+      const found = kinds?.mayBeLegacy(claims)
+        ? this.findKeyUnlessLegacy(token, ring, kinds)
+        : this.findVerifyingKey(token, ring);
+      return andThen(found, (key) => this.checkClaimsAndCache(token, key, ring));
+    });
+  }
 
+  private checkClaimsAndCache(
+    { jwt, header, claims, authority }: PendingToken,
+    key: RingKey,
+    ring: KeyRing,
+  ): VerifiedToken {
     checkTime(claims, authority, this.options.clock());
     authority.checkClaims(claims, header);
     freezeDeeply(claims);
@@ -135,13 +140,27 @@ export class JwtVerifier {
     throw invalid(`the subject ${quote(subject)} belongs to one of \`issuers\``);
   }
 
-  private async findVerifyingKey(
-    jwt: string,
-    header: TokenHeader,
-    { iss }: Claims,
-    authority: Authority,
+  private async findKeyUnlessLegacy(
+    token: PendingToken,
     ring: KeyRing,
+    kinds: KindClassifier,
   ): Promise<RingKey> {
+    let key: RingKey;
+    try {
+      key = await this.findVerifyingKey(token, ring);
+    } catch (error) {
+      // The token is rejected either way, but the name of its kind is the more useful reason.
+      await kinds.rejectLegacy(token.jwt, token);
+      throw error;
+    }
+    await kinds.rejectLegacy(token.jwt, token, key);
+    return key;
+  }
+
+  private findVerifyingKey(
+    { jwt, header, claims: { iss }, authority }: PendingToken,
+    ring: KeyRing,
+  ): Awaitable<RingKey> {
     const candidates = ring.candidates(header.alg, header.kid);
     if (candidates.length === 0) {
       throw invalid(this.withIssuerHint(missingKeyReason(header, ring, authority), iss, authority));
@@ -149,11 +168,15 @@ export class JwtVerifier {
     if (candidates.length > MAX_ATTEMPTS) {
       throw invalid(`the token names no key, and more than ${MAX_ATTEMPTS} could have signed it`);
     }
-    const signer = await keyThatSigned(jwt, header, candidates);
-    if (signer !== undefined) return signer;
-    const tried = candidates.map((key) => (key.kid === undefined ? 'unnamed' : quote(key.kid)));
-    const reason = `the signature fits no ${header.alg} key (tried ${tried.join(', ')})`;
-    throw new TokenRefused('token_signature_invalid', this.withIssuerHint(reason, iss, authority));
+    return andThen(keyThatSigned(jwt, header, candidates), (signer) => {
+      if (signer !== undefined) return signer;
+      const tried = candidates.map((key) => (key.kid === undefined ? 'unnamed' : quote(key.kid)));
+      const reason = `the signature fits no ${header.alg} key (tried ${tried.join(', ')})`;
+      throw new TokenRefused(
+        'token_signature_invalid',
+        this.withIssuerHint(reason, iss, authority),
+      );
+    });
   }
 
   /**
@@ -169,6 +192,13 @@ export class JwtVerifier {
     const hint = iss === undefined ? undefined : this.options.issuers?.hint(iss);
     return hint === undefined ? '' : `; ${hint}`;
   }
+}
+
+/** Returns the authority's key ring. It looks for a newer ring if no key suits the token. */
+function ringFor({ header, authority: { keys } }: PendingToken): Awaitable<KeyRing> {
+  return andThen(keys.current(), (ring) =>
+    ring.candidates(header.alg, header.kid).length === 0 ? keys.reload() : ring,
+  );
 }
 
 function missingKeyReason(

@@ -1,12 +1,12 @@
-import { errors } from 'jose';
 import type { RefusalCode } from '../errors/refusal-codes.js';
-import { TokenRefused } from '../errors/refusals.js';
-import { canonicalAlgorithm } from '../keys/parsing/algorithms.js';
+import { omitStackTraceOf, TokenRefused } from '../errors/refusals.js';
 import type { RingKey } from '../keys/ring/ring-key.js';
 import { quote } from '../reporting/log-text.js';
+import type { Claims } from '../users/user.js';
 import type { TokenHeader } from './authority.js';
 import { type ClaimPattern, matches } from './claim-pattern.js';
-import { decodeToken, malformed, type UnverifiedToken } from './decode.js';
+import { decodeToken, type UnverifiedToken } from './decode.js';
+import { keyThatSigned } from './signatures.js';
 
 /** Describes the unmarked tokens that the application issued before it had a kind for them. */
 export interface LegacyRule {
@@ -35,6 +35,10 @@ export function typeOfKind(name: string): string {
 
 /** A token is not of the expected kind. The reason names both kinds. */
 export class WrongKind extends TokenRefused {
+  static {
+    omitStackTraceOf(this);
+  }
+
   constructor(expected: string, found: string, code: RefusalCode = 'token_invalid') {
     super(code, `expected ${expected}, found ${found}`);
   }
@@ -77,6 +81,11 @@ export class KindClassifier {
     }
   }
 
+  /** Whether the claims match a legacy rule. If they do not, `legacyMatches` finds nothing. */
+  mayBeLegacy(claims: Claims): boolean {
+    return this.#legacy.some((rule) => matches(rule.claims, claims));
+  }
+
   /** Throws if a new access token would be taken for an old token of a kind. */
   async checkNewAccessToken(jwt: string, signer: RingKey): Promise<void> {
     if (this.#legacy.length === 0) return;
@@ -114,20 +123,4 @@ export class KindClassifier {
     const names = (await this.legacyMatches(jwt, token, ownKey)).map(({ name }) => name);
     if (names.length > 0) throw new WrongKind(ACCESS_TOKEN, tokenOfKind(...names));
   }
-}
-
-/** Returns the first of `keys` that signed the token. It throws if the token is malformed. */
-export async function keyThatSigned(
-  jwt: string,
-  { alg }: TokenHeader,
-  keys: readonly RingKey[],
-): Promise<RingKey | undefined> {
-  try {
-    for (const key of keys) {
-      if (key.alg === canonicalAlgorithm(alg) && (await key.verify(jwt))) return key;
-    }
-  } catch (error) {
-    throw error instanceof errors.JOSEError ? malformed(error.message) : error;
-  }
-  return undefined;
 }
