@@ -30,7 +30,7 @@ async function expectPair(entry: object, pair: Pick<typeof rsa, 'publicObject'>)
   const key = await keyOf(entry);
   expect(key.publicJwk()).toMatchObject(pair.publicObject.export({ format: 'jwk' }));
   expect(key.canSign).toBe('privateKey' in entry);
-  if (key.canSign) expect(await key.verify(await key.sign({ sub: '1' }))).toBeDefined();
+  if (key.canSign) expect(await key.verify(await key.sign({ sub: '1' }))).toBe(true);
 }
 
 async function expectSecret(secret: unknown, bytes: string | Buffer) {
@@ -184,11 +184,11 @@ describe('the forms of a key', () => {
     async (alg) => {
       const key = await keyOf({ alg, privateKey: shortRsa.privateKey, allowWeak: true });
       const token = await key.sign({ sub: '1' });
-      expect(Buffer.from((await key.verify(token))!).toString()).toBe('{"sub":"1"}');
+      expect(await key.verify(token)).toBe(true);
       const [header, , signature] = token.split('.');
       const other = (await key.sign({ sub: '2' })).split('.')[1];
-      expect(await key.verify(`${header}.${other}.${signature}`)).toBeUndefined();
-      expect(await key.verify(`${header}.${other}.`)).toBeUndefined();
+      expect(await key.verify(`${header}.${other}.${signature}`)).toBe(false);
+      expect(await key.verify(`${header}.${other}.`)).toBe(false);
     },
   );
 

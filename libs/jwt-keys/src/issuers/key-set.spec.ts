@@ -23,7 +23,7 @@ describe('a remote key set', async () => {
     expect(ring.keys.map((key) => key.alg)).toEqual(algorithms);
     for (const key of ring.keys) {
       const token = await new RingKey(undefined, key.alg, pair.privateKey).sign({});
-      expect(await key.verify(token)).toBeDefined();
+      expect(await key.verify(token)).toBe(true);
     }
   });
 
