@@ -1,5 +1,6 @@
 import { UnauthorizedException } from '@nestjs/common';
 import { AuthenticationFailed } from '../errors/refusals.js';
+import { warnAboutUnknownOptions } from '../options/unknown-options.js';
 import type { AuthRequest } from '../request/auth-request.js';
 import { registeredStrategy, watchVerify } from '../third-party/passport-strategies.js';
 import type { AuthUser } from '../users/user.js';
@@ -8,7 +9,7 @@ import type { Authenticator, AuthResult } from './authenticator.js';
 /** The key under which a strategy finds the pipeline's request, when it runs as an authenticator. */
 export const AUTH_REQUEST = Symbol('auth request');
 
-/** Any Passport strategy. */
+/** The part of a Passport strategy that the library uses. Every strategy has it. */
 export interface PassportStrategyLike {
   readonly name?: string;
   authenticate(request: never, options?: never): unknown;
@@ -28,6 +29,16 @@ export interface PassportAuthenticationOptions {
 /**
  * Turns a Passport strategy into an authenticator. Give the strategy or its registered name.
  * Strategies that redirect are not supported.
+ *
+ * @example
+ * ```ts
+ * import { Controller } from '@nestjs/common';
+ * import { Authentication, JwtAuthentication, passportAuthentication } from 'nestjs-jwt-keys';
+ *
+ * @Controller('reports')
+ * @Authentication(JwtAuthentication, passportAuthentication('headerapikey'))
+ * export class ReportsController {}
+ * ```
  */
 export function passportAuthentication(
   strategyOrName: PassportStrategyLike | string,
@@ -44,6 +55,7 @@ class PassportAuthentication implements Authenticator {
   readonly name: string;
   readonly challenge: string | undefined;
   readonly #given: PassportStrategyLike | string;
+  readonly #settings: PassportAuthenticationOptions;
   readonly #options: object;
   #strategy: PassportStrategyLike | undefined;
 
@@ -51,16 +63,18 @@ class PassportAuthentication implements Authenticator {
     this.name = `passport(${typeof given === 'string' ? given : (given?.name ?? 'unnamed')})`;
     this.challenge = options.challenge;
     this.#given = given;
+    this.#settings = options;
     this.#options = { session: false, ...options.options };
   }
 
   async onPolicyInit(): Promise<void> {
+    warnAboutUnknownOptions('passportAuthentication()', this.#settings, ['challenge', 'options']);
     const given = this.#given;
     const strategy = typeof given === 'string' ? await registeredStrategy(given) : given;
     this.#strategy = strategy as PassportStrategyLike | undefined;
     if (typeof this.#strategy?.authenticate === 'function') return;
     throw new Error(
-      'there is no such strategy. Give an instance, or list its class as a provider.',
+      'there is no such strategy. Pass an instance of the strategy, or add its class to the `providers` of a module.',
     );
   }
 

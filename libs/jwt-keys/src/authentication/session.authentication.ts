@@ -1,5 +1,6 @@
 import { Inject, Injectable, type Type } from '@nestjs/common';
 import { andThen, type Awaitable } from '../async/awaitable.js';
+import { warnAboutUnknownOptions } from '../options/unknown-options.js';
 import { named } from '../policies/policy.js';
 import type { AuthRequest } from '../request/auth-request.js';
 import { withId } from '../tokens/token-authenticator.js';
@@ -11,8 +12,19 @@ import { CrossSiteCheck } from './cross-site.js';
 import { cookieScheme, type OpenApiSecurity } from './openapi-security.js';
 
 /**
- * Accepts the user whose id is in `session.userId` of express-session or `@fastify/session`, or
- * where Passport's `serializeUser` puts it. Unsafe requests get the cross-site check.
+ * Logs in the user whose id is in `session.userId`, with express-session or `@fastify/session`. It
+ * also reads the id that Passport's `serializeUser` has stored. Requests that write are checked
+ * against cross-site request forgery (CSRF).
+ *
+ * @example
+ * ```ts
+ * import { Controller } from '@nestjs/common';
+ * import { Authentication, SessionAuthentication } from 'nestjs-jwt-keys';
+ *
+ * @Controller('account')
+ * @Authentication(SessionAuthentication)
+ * export class AccountController {}
+ * ```
  */
 @Injectable()
 export class SessionAuthentication implements Authenticator {
@@ -24,13 +36,16 @@ export class SessionAuthentication implements Authenticator {
   @Inject(UserProviderRef) private readonly knownUsers!: UserProviderRef;
   @Inject(CrossSiteCheck) private readonly crossSiteCheck!: CrossSiteCheck;
 
-  /**
-   * Makes an authenticator that reads another field: `SessionAuthentication.with({ field: 'uid'
-   * })`.
-   */
+  /** Returns an authenticator that reads another field of the session: `{ field: 'uid' }`. */
   static with(options: { field: string }): Type<SessionAuthentication> {
     class Configured extends SessionAuthentication {
       override readonly field = options.field;
+
+      // The warning waits for start-up, when the application's logger is in place.
+      override onPolicyInit(): void {
+        warnAboutUnknownOptions('SessionAuthentication.with()', options, ['field']);
+        super.onPolicyInit();
+      }
     }
     return named(SessionAuthentication.name, Configured);
   }
@@ -56,7 +71,8 @@ export class SessionAuthentication implements Authenticator {
   }
 
   onPolicyInit(): void {
-    if (!this.knownUsers.configured) throw new Error('it needs the `users` option.');
+    if (!this.knownUsers.configured)
+      throw new Error('it needs the `users` option, to load the user of a session.');
     if (!this.knownUsers.findsById) throw new Error(NEEDS_FIND_BY_ID);
   }
 }
