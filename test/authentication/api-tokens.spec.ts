@@ -22,7 +22,10 @@ describe.each(ADAPTERS)('API tokens on %s', (adapter) => {
       user: { id: 1 },
       auth: { id: first.id, userId: '1', name: 'CI', expires: null },
     });
-    expect(await app.service.list(1)).toEqual([first, second]);
+    expect(await app.service.list(1)).toEqual([
+      { ...first, lastUsed: new Date(app.clock.now()) },
+      second,
+    ]);
     expect(await app.service.list(2)).toEqual([]);
     expect(await app.service.revoke(2, first.id)).toBe(false);
     expect(await app.judge(token)).toBe('200');
@@ -32,7 +35,7 @@ describe.each(ADAPTERS)('API tokens on %s', (adapter) => {
       '401 api_token_invalid',
       '200',
     ]);
-    expect(await app.service.list(1)).toEqual([second]);
+    expect(await app.service.list(1)).toEqual([{ ...second, lastUsed: new Date(app.clock.now()) }]);
     expect(revocations).toMatchObject([{ kind: 'api-token', userId: '1', id: first.id }]);
   });
 
@@ -69,7 +72,7 @@ describe.each(ADAPTERS)('API tokens on %s', (adapter) => {
     const made = await app.service.create(1, { expiresIn: '1h', name: '🎵'.repeat(200) });
 
     expect(made.name).toBe('🎵'.repeat(127));
-    await expect(app.service.create(1, { name: {} as string })).rejects.toThrow('must be text');
+    await expect(app.service.create(1, { name: {} as string })).rejects.toThrow('must be a string');
     app.clock.advance(3599);
     expect(await app.judge(made.token)).toBe('200');
     app.clock.advance(1);

@@ -15,6 +15,19 @@ export interface StoredToken {
   readonly hash: string;
   /** The user's generation when the token was created. Version 0.1.0 did not store it. */
   readonly generation?: number;
+  readonly scope?: readonly string[];
+  /** Only the lookup record has this. */
+  readonly lastUsed?: number;
+}
+
+/**
+ * The lookup record of a token with a scope. Version 0.1.0 would ignore the scope, so its `expires`
+ * is 0 and that version rejects the token. The record keeps its name and its `id`, so that version
+ * can still revoke the token.
+ */
+interface ScopedLookup extends StoredToken {
+  /** The real expiry, or `null` if there is none. */
+  readonly scopedUntil?: number | null;
 }
 
 /** The `logoutAll` calls that have started a new generation and are still revoking API tokens. */
@@ -47,6 +60,35 @@ export function lookupGroup(hash: string): string {
 /** Returns the name of the record that stops a delayed write from restoring a revoked token. */
 export function revokedMark(id: string): string {
   return `revoked:${id}`;
+}
+
+/** Returns the token in a lookup record, unless it is missing or has expired. */
+export function tokenInLookup(snapshot: Snapshot): StoredToken | undefined {
+  let token = snapshot.stored<ScopedLookup>(LOOKUP);
+  if (token?.scopedUntil !== undefined) {
+    const { scopedUntil, ...fields } = token;
+    token = { ...fields, expires: scopedUntil ?? undefined };
+  }
+  return (token?.expires ?? Infinity) > snapshot.now ? token : undefined;
+}
+
+export function setLookup(snapshot: Snapshot, token: StoredToken): void {
+  if (token.scope === undefined) return snapshot.set(LOOKUP, token);
+  const record = { ...token, expires: 0, scopedUntil: token.expires ?? null };
+  snapshot.set<ScopedLookup>(LOOKUP, record, token.expires ?? Infinity);
+}
+
+/** Adds `lastUsed` to listed tokens, from their lookup records. */
+export async function withLastUsed(
+  records: UserRecords,
+  tokens: readonly StoredToken[],
+): Promise<StoredToken[]> {
+  const times = new Map<string, number | undefined>();
+  await inBatches(tokens, async ({ id, hash }) => {
+    const stored = tokenInLookup(await records.read(lookupGroup(hash), [LOOKUP]));
+    if (stored?.id === id) times.set(id, stored.lastUsed);
+  });
+  return tokens.map((token) => ({ ...token, lastUsed: times.get(token.id) }));
 }
 
 export function listedTokens(snapshot: Snapshot): StoredToken[] {

@@ -2,8 +2,9 @@ import { randomBytes, randomUUID } from 'node:crypto';
 import { Injectable } from '@nestjs/common';
 import { andThen, type Awaitable } from '../async/awaitable.js';
 import { digest } from '../digest.js';
+import { rejectUnknownOptions, warnAboutUnknownOptions } from '../options/unknown-options.js';
 import { type Snapshot, userGroup, UserRecords } from '../records/user-records.js';
-import { type Duration, parseDuration } from '../time/duration.js';
+import { Stores } from '../stores/stores.js';
 import { generationIn } from '../tokens/revocations.js';
 import { UserProviderRef } from '../users/user-provider-ref.js';
 import type { AnyUser, UserId } from '../users/user.js';
@@ -18,74 +19,97 @@ import {
   revokedMark,
   revokeTokens,
   setListedTokens,
+  setLookup,
   type StoredToken,
+  tokenInLookup,
+  withLastUsed,
 } from './api-token-records.js';
+import type { ApiToken, ApiTokenOptions } from './api-token.js';
+import {
+  hashOfToken,
+  isTokenString,
+  type NewToken,
+  newToken,
+  normalizeHash,
+  TOKEN_OPTIONS,
+} from './new-token.js';
+import { publicView } from './public-view.js';
+import { UsageRecorder } from './usage-recorder.js';
+
+export type { ApiToken, ApiTokenOptions };
 
 /**
- * The details of an API token. The token string is not included, because only its hash is stored.
+ * Creates, lists and revokes API keys: the random, long-lived tokens that `ApiTokenAuthentication`
+ * accepts. It needs the `store` option. Each method takes a user or a user's id.
+ *
+ * @example
+ * ```ts
+ * import { Controller, Post, Req } from '@nestjs/common';
+ * import { ApiTokenService, type AuthUser, CurrentUser } from 'nestjs-jwt-keys';
+ *
+ * @Controller('api-keys')
+ * export class ApiKeysController {
+ *   constructor(private readonly apiTokens: ApiTokenService) {}
+ *
+ *   @Post()
+ *   create(@CurrentUser() user: AuthUser, @Req() request: object) {
+ *     return this.apiTokens.create(user, { scope: ['read'], expiresIn: '90 days', request });
+ *   }
+ * }
+ * ```
  */
-export interface ApiToken {
-  readonly id: string;
-  readonly userId: string;
-  readonly name: string;
-  readonly created: Date;
-  readonly expires: Date | null;
-}
-
-/** The options for a new API token. */
-export interface ApiTokenOptions {
-  /** A name that the user chooses. It is cut to 255 characters. */
-  name?: string;
-  /** How long the token is valid. By default, it is valid until it is revoked. */
-  expiresIn?: Duration;
-}
-
-/** A token that is about to be stored. */
-interface NewToken extends Pick<StoredToken, 'userId' | 'name' | 'hash'> {
-  readonly lifetimeMs: number | undefined;
-  /** This is `true` if the token was generated here. Nobody has such a token if the call fails. */
-  readonly isGenerated: boolean;
-}
-
-const MAX_NAME_LENGTH = 255;
-// An imported token must be long, because a fast hash only protects a token that cannot be guessed.
-const IMPORTABLE = /^[\x21-\x7e]{20,1024}$/;
-
-/** Creates, lists and revokes the opaque, long-lived tokens that `TokenAuthentication` accepts. */
 @Injectable()
 export class ApiTokenService {
+  private readonly usage: UsageRecorder;
+
   /** @internal */
   constructor(
     private readonly records: UserRecords,
     private readonly users: UserProviderRef,
-  ) {}
+    stores: Stores,
+  ) {
+    this.usage = new UsageRecorder(stores.records);
+  }
 
   /** Creates a token. Show `token` to the user at once, because it cannot be read again. */
   async create(
     user: AnyUser | UserId,
     options?: ApiTokenOptions,
-  ): Promise<ApiToken & { readonly token: string }> {
+  ): Promise<Required<ApiToken> & { readonly token: string }> {
+    warnAboutUnknownOptions('ApiTokenService.create()', options, TOKEN_OPTIONS);
     const token = randomBytes(20).toString('hex');
-    return {
-      ...(await this.add({
-        ...newToken(this.users.idOf(user), token, options),
-        isGenerated: true,
-      })),
-      token,
-    };
+    const fields = newToken(this.users.idOf(user), digest(token), options);
+    return { ...(await this.add({ ...fields, isGenerated: true })), token };
   }
 
-  /** Stores a token that clients already have. Importing the same token again changes nothing. */
+  /**
+   * Stores a token that clients already have. Importing the same token again changes nothing, and
+   * throws if it asks for another scope.
+   */
   async import(
     user: AnyUser | UserId,
     token: string,
     options: ApiTokenOptions = {},
-  ): Promise<ApiToken> {
-    return this.add(newToken(this.users.idOf(user), token, options));
+  ): Promise<Required<ApiToken>> {
+    warnAboutUnknownOptions('ApiTokenService.import()', options, TOKEN_OPTIONS);
+    return this.add(newToken(this.users.idOf(user), hashOfToken(token), options));
+  }
+
+  /**
+   * Works like `import`, for a token of which you have only the hash. `hash` is the SHA-256 of the
+   * whole token, as bytes or as a string in hex, base64 or base64url.
+   */
+  async importHash(
+    user: AnyUser | UserId,
+    hash: string | Uint8Array,
+    options: ApiTokenOptions = {},
+  ): Promise<Required<ApiToken>> {
+    rejectUnknownOptions('ApiTokenService.importHash()', options, TOKEN_OPTIONS);
+    return this.add(newToken(this.users.idOf(user), normalizeHash(hash), options));
   }
 
   /** Returns the user's tokens, oldest first. */
-  async list(user: AnyUser | UserId): Promise<ApiToken[]> {
+  async list(user: AnyUser | UserId): Promise<Required<ApiToken>[]> {
     const snapshot = await this.readUser(this.users.idOf(user));
     const tokens = listedTokens(snapshot);
     // An interrupted `logoutAll` left these tokens. They must be revoked before the list hides
@@ -94,7 +118,8 @@ export class ApiTokenService {
       this.records,
       tokens.filter((token) => isFromEarlierGeneration(token, snapshot)),
     );
-    return tokens.filter((token) => !isFromEarlierGeneration(token, snapshot)).map(publicView);
+    const current = tokens.filter((token) => !isFromEarlierGeneration(token, snapshot));
+    return (await withLastUsed(this.records, current)).map(publicView);
   }
 
   /** Revokes one token by its `id`. Returns `false` if the user has no such token. */
@@ -105,11 +130,17 @@ export class ApiTokenService {
     return (await revokeTokens(this.records, matching)).length > 0;
   }
 
-  /** Looks up a token string. Returns `null` if the token is unknown, expired or revoked. */
-  find(token: string): Awaitable<ApiToken | null> {
+  /**
+   * Looks up a token string, and counts that as a use for `lastUsed`. Returns `null` if the token
+   * is unknown, expired or revoked.
+   */
+  find(token: string): Awaitable<Required<ApiToken> | null> {
     return andThen(this.records.read(lookupGroup(digest(token)), [LOOKUP]), (snapshot) => {
-      const entry = snapshot.get<StoredToken>(LOOKUP);
-      return entry ? publicView(entry) : null;
+      const entry = tokenInLookup(snapshot);
+      // An imported hash may be the hash of an empty string, or of a token that can be guessed.
+      if (entry === undefined || !isTokenString(token)) return null;
+      this.usage.record(entry, snapshot);
+      return publicView(entry);
     });
   }
 
@@ -117,7 +148,7 @@ export class ApiTokenService {
    * Stores a token. On the second attempt, `firstGeneration` is the user's generation at the first
    * attempt.
    */
-  private async add(token: NewToken, firstGeneration?: number): Promise<ApiToken> {
+  private async add(token: NewToken, firstGeneration?: number): Promise<Required<ApiToken>> {
     const { entry, state, generation } = await this.addToIndex(token, firstGeneration);
     if (state === 'revoked') {
       publishTokenRevoked(entry);
@@ -134,6 +165,9 @@ export class ApiTokenService {
     // token, so it is added again.
     if (!isActive && state === 'known' && firstGeneration === undefined) {
       return this.add(token, generation);
+    }
+    if (token.scope !== undefined && !isSameScope(token.scope, entry.scope)) {
+      throw new Error('This API token is already stored with another scope. Revoke it first.');
     }
     return publicView(entry);
   }
@@ -171,10 +205,10 @@ export class ApiTokenService {
       lookupGroup(entry.hash),
       [LOOKUP, mark],
       (snapshot) => {
-        const existing = snapshot.get<StoredToken>(LOOKUP);
+        const existing = tokenInLookup(snapshot);
         if (existing && existing.userId !== entry.userId) return 'taken';
         if (snapshot.stored(mark)) return 'revoked';
-        if (existing?.id !== entry.id) snapshot.set(LOOKUP, entry);
+        if (existing?.id !== entry.id) setLookup(snapshot, entry);
         snapshot.afterWrite((isLate) => {
           if (isLate) this.records.repairLater(() => this.confirm(entry));
         });
@@ -210,25 +244,6 @@ export class ApiTokenService {
   }
 }
 
-function newToken(
-  userId: string,
-  token: string,
-  { name = '', expiresIn }: ApiTokenOptions = {},
-): NewToken {
-  if (typeof token !== 'string' || !IMPORTABLE.test(token)) {
-    throw new TypeError('An API token must be 20 to 1,024 ASCII characters without spaces.');
-  }
-  if (typeof name !== 'string') throw new TypeError('The name of an API token must be text.');
-  return {
-    userId,
-    name: name.slice(0, MAX_NAME_LENGTH).replace(/[\ud800-\udbff]$/, ''),
-    hash: digest(token),
-    lifetimeMs: expiresIn === undefined ? undefined : parseDuration(expiresIn) * 1000,
-    isGenerated: false,
-  };
-}
-
-function publicView({ id, userId, name, created, expires }: StoredToken): ApiToken {
-  const until = expires === undefined ? null : new Date(expires);
-  return { id, userId, name, created: new Date(created), expires: until };
+function isSameScope(wanted: readonly string[], stored: readonly string[] | undefined): boolean {
+  return wanted.length === stored?.length && wanted.every((name) => stored.includes(name));
 }

@@ -28,7 +28,11 @@ export class AuthorizationHeader {
    * Returns `undefined` for another scheme. Throws if the scheme matches and the rest is malformed.
    */
   credentialsOf(request: AuthRequest): string | undefined {
-    const header = request.headers.authorization;
+    return this.credentialsIn(request.headers.authorization);
+  }
+
+  /** Does the same for the value of any header. */
+  credentialsIn(header: unknown): string | undefined {
     if (typeof header !== 'string') return undefined;
     if (this.usualPrefix !== undefined && header.startsWith(this.usualPrefix)) {
       const rest = header.slice(this.usualPrefix.length);

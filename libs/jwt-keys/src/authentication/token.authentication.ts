@@ -1,61 +1,93 @@
-import { isUtf8 } from 'node:buffer';
 import { Inject, Injectable, type Type } from '@nestjs/common';
 import { ApiTokenService } from '../api-tokens/api-token.service.js';
 import { andThen, type Awaitable } from '../async/awaitable.js';
 import { AuthenticationFailed } from '../errors/refusals.js';
+import { warnAboutUnknownOptions } from '../options/unknown-options.js';
 import { named } from '../policies/policy.js';
 import { UserRecords } from '../records/user-records.js';
 import { type AuthRequest, HTTP_TOKEN, queryOf } from '../request/auth-request.js';
 import { withId } from '../tokens/token-authenticator.js';
 import { NEEDS_FIND_BY_ID, UserProviderRef } from '../users/user-provider-ref.js';
 import { isActive } from '../users/user.js';
+import { ApiTokenHeader, isAuthorization } from './api-token-header.js';
 import type { Authenticator, AuthResult } from './authenticator.js';
-import { AuthorizationHeader } from './authorization-header.js';
-import { authorizationScheme, type OpenApiSecurity } from './openapi-security.js';
+import type { OpenApiSecurity } from './openapi-security.js';
 
-/** The options that say where `TokenAuthentication` looks for the token. */
+/** The options that say where `ApiTokenAuthentication` looks for the token. */
 export interface TokenAuthenticationOptions {
-  /** The scheme of the `Authorization` header. Default `'Token'`. */
+  /** The header that holds the token, such as `'X-API-Key'`. The default is `'Authorization'`. */
+  header?: string;
+  /**
+   * The word before the token. The default is `'Token'` in the `Authorization` header, and no word
+   * in any other header.
+   */
   keyword?: string;
-  /** Also read this query parameter. URLs end up in logs, so it is off by default. */
+  /** A query parameter to read as well. URLs end up in logs, so by default none is read. */
   queryParam?: string;
 }
 
-/** Accepts a token from `ApiTokenService` in `Authorization: Token`. `auth` is its `ApiToken`. */
+/**
+ * Accepts an API key from `ApiTokenService`, by default in `Authorization: Token <key>`.
+ * `@CurrentAuth()` gives the key's `ApiToken`. This class is exported as `ApiTokenAuthentication`
+ * and as `TokenAuthentication`.
+ *
+ * @example
+ * ```ts
+ * import { Controller, Get } from '@nestjs/common';
+ * import { ApiTokenAuthentication, Authentication, HasScope, Permissions } from 'nestjs-jwt-keys';
+ *
+ * @Controller('reports')
+ * @Authentication(ApiTokenAuthentication.with({ header: 'X-API-Key' }))
+ * export class ReportsController {
+ *   @Get()
+ *   @Permissions(HasScope('read'))
+ *   list() {}
+ * }
+ * ```
+ */
 @Injectable()
 export class TokenAuthentication implements Authenticator {
+  /** The name of the header that holds the token. */
+  readonly tokenHeader: string = 'Authorization';
+  /** The word before the token. It is empty if the header holds only the token. */
   readonly keyword: string = 'Token';
+  /** The query parameter that is read if the header has no token. */
   readonly queryParam: string | undefined;
-  #header: AuthorizationHeader | undefined;
+  #header: ApiTokenHeader | undefined;
 
   // These are injected as properties, so that a subclass can have its own constructor.
   @Inject(ApiTokenService) private readonly apiTokenService!: ApiTokenService;
   @Inject(UserProviderRef) private readonly knownUsers!: UserProviderRef;
   @Inject(UserRecords) private readonly userRecords!: UserRecords;
 
-  /**
-   * Makes an authenticator that looks in another place: `TokenAuthentication.with({ keyword: 'Key'
-   * })`.
-   */
+  /** Returns an authenticator that looks in another place, such as `{ header: 'X-API-Key' }`. */
   static with(options: TokenAuthenticationOptions): Type<TokenAuthentication> {
     class Configured extends TokenAuthentication {
-      override readonly keyword = options.keyword ?? 'Token';
+      override readonly tokenHeader = options.header ?? 'Authorization';
+      override readonly keyword =
+        options.keyword ?? (isAuthorization(this.tokenHeader) ? 'Token' : '');
       override readonly queryParam = options.queryParam;
+
+      // The warning waits for start-up, when the application's logger is in place.
+      override onPolicyInit(): void {
+        const known = ['header', 'keyword', 'queryParam'];
+        warnAboutUnknownOptions('TokenAuthentication.with()', options, known);
+        super.onPolicyInit();
+      }
     }
     return named(TokenAuthentication.name, Configured);
   }
 
   get challenge(): string {
-    return this.keyword;
+    const { tokenHeader, keyword } = this;
+    // HTTP requires a challenge in every 401, and has no standard challenge for another header.
+    return isAuthorization(tokenHeader) ? keyword : `ApiKey header="${tokenHeader}"`;
   }
 
   authenticate(request: AuthRequest): Awaitable<AuthResult | null> {
-    const { keyword, queryParam } = this;
-    this.#header ??= new AuthorizationHeader([keyword], { header: 'token', credentials: 'Token' });
-    const inHeader = this.#header.credentialsOf(request);
-    if (inHeader !== undefined && !isUtf8(Buffer.from(inHeader, 'latin1'))) {
-      throw this.#header.malformed('Token string should not contain invalid characters.');
-    }
+    const { queryParam } = this;
+    this.#header ??= new ApiTokenHeader(this.tokenHeader, this.keyword);
+    const inHeader = this.#header.tokenOf(request);
     const token = inHeader ?? (queryParam === undefined ? undefined : queryOf(request, queryParam));
     if (token === undefined) return null;
     return andThen(this.apiTokenService.find(token), (auth) => {
@@ -69,8 +101,8 @@ export class TokenAuthentication implements Authenticator {
   }
 
   describeOpenApiSecurity(): OpenApiSecurity {
-    const { keyword, queryParam } = this;
-    const apiToken = authorizationScheme(keyword);
+    const { tokenHeader, keyword, queryParam } = this;
+    const apiToken = new ApiTokenHeader(tokenHeader, keyword).describe();
     if (queryParam === undefined) return { schemes: { apiToken } };
     return {
       schemes: { apiToken, apiTokenQuery: { type: 'apiKey', in: 'query', name: queryParam } },
@@ -78,10 +110,18 @@ export class TokenAuthentication implements Authenticator {
   }
 
   onPolicyInit(): void {
-    if (!HTTP_TOKEN.test(this.keyword)) throw new Error('its `keyword` must be a single word.');
+    const { tokenHeader, keyword } = this;
+    if (typeof tokenHeader !== 'string' || !HTTP_TOKEN.test(tokenHeader)) {
+      throw new Error("its `header` must be the name of a header, as in `header: 'X-API-Key'`.");
+    }
+    if (!HTTP_TOKEN.test(keyword) && (keyword !== '' || isAuthorization(tokenHeader))) {
+      throw new Error("its `keyword` must be a single word, as in `keyword: 'Key'`.");
+    }
     if (!this.knownUsers.configured || !this.userRecords.available) {
       throw new Error('it needs the `users` option, and a `store` to keep its tokens in.');
     }
     if (!this.knownUsers.findsById) throw new Error(NEEDS_FIND_BY_ID);
   }
 }
+
+export { TokenAuthentication as ApiTokenAuthentication };

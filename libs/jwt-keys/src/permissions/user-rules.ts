@@ -1,11 +1,11 @@
 import { quote } from '../reporting/log-text.js';
 import { logger } from '../reporting/logger.js';
 import type { AuthRequest } from '../request/auth-request.js';
-import { RequestState } from '../request/request-state.js';
+import { credentialScope } from '../request/credential-scope.js';
 import { readNames, whyIncomplete } from '../tokens/name-lists.js';
 import { isRole, rolesOf } from '../tokens/roles.js';
-import { commonScope, readScope, tokenScope, userScope } from '../tokens/scopes.js';
-import { isNonEmptyString, isRecord } from '../type-guards.js';
+import { commonScope, userScope } from '../tokens/scopes.js';
+import { isNonEmptyString } from '../type-guards.js';
 import { type AnyUser, isSet, type Role } from '../users/user.js';
 import type { DenialDetail, Permission, RequestKind } from './permission.js';
 
@@ -100,20 +100,6 @@ export function HasScope(...scopes: string[]): Permission<AnyUser> {
     );
   }
   return rule;
-}
-
-/**
- * Returns the scopes that are common to the JWT and to an `auth` that another authenticator made.
- */
-function credentialScope(request: AuthRequest<AnyUser>): readonly string[] | undefined {
-  const { auth } = request;
-  const token = RequestState.find(request)?.token;
-  // An `auth` may be an instance of a class, whose getters are not its own properties.
-  const ofAuth =
-    isRecord(auth) && auth !== token?.claims
-      ? readScope({ scope: auth.scope, scp: auth.scp, _claim_names: auth._claim_names })
-      : undefined;
-  return commonScope(token && tokenScope(token), ofAuth);
 }
 
 /**
