@@ -68,7 +68,7 @@ export class IsSuperUser implements Permission<AnyUser> {
 /** Allows GET, HEAD and OPTIONS for everyone, and other methods only for logged-in users. */
 export class IsAuthenticatedOrReadOnly implements Permission<AnyUser> {
   hasPermission(request: AuthRequest<AnyUser>): boolean {
-    return request.isSafe || request.user !== null;
+    return request.user !== null || request.isSafe;
   }
 
   predictPermission({ isAuthenticated, isSafe }: RequestKind): boolean | undefined {
