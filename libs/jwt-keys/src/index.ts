@@ -69,6 +69,7 @@ export {
   ModelPermissions,
   ModelPermissionsOrAnonReadOnly,
 } from './permissions/built-in.js';
+export { PermissionService } from './permission-service/permission.service.js';
 export { and, not, or } from './permissions/permission.js';
 export type {
   CombinedRule,

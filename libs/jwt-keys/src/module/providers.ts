@@ -28,6 +28,7 @@ import { KeyRingService } from '../keys/sources/key-ring.service.js';
 import { LoginCookies } from '../logins/login-cookies.js';
 import { LoginService } from '../logins/login.service.js';
 import { RevocationService } from '../logins/revocation.service.js';
+import { PermissionService } from '../permission-service/permission.service.js';
 import { PipelineGuard } from '../pipeline/guards.js';
 import { PipelineSettings } from '../pipeline/pipeline-settings.js';
 import { Pipeline } from '../pipeline/pipeline.js';
@@ -173,6 +174,7 @@ const SERVICES = [
   DecisionReporter,
   RefusalFilter,
   PolicyResolver,
+  PermissionService,
   RouteTable,
   RouteCompiler,
   Pipeline,

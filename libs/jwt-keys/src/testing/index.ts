@@ -1,4 +1,5 @@
 export * from '../stores/contract/index.js';
+export { actingWithApiToken, type TestApiTokenOptions } from './api-tokens.js';
 export {
   actingAs,
   actingWithKind,
