@@ -1,6 +1,7 @@
 import type { ExecutionContext } from '@nestjs/common';
 import { digest } from '../digest.js';
 import { stateOf, userHolderOf } from '../request/contexts.js';
+import { credentialScope } from '../request/credential-scope.js';
 import { hasStage, Stage } from '../request/stages.js';
 import { fieldCallOf } from '../third-party/graphql-resolver-arguments.js';
 import { type AuthUser, idOrNull } from '../users/user.js';
@@ -36,7 +37,14 @@ export function trackByUser(context: ExecutionContext): string | undefined {
   const claims = Object.entries(state.token?.claims ?? {}).filter(
     ([name]) => !PER_TOKEN_CLAIMS.has(name),
   );
-  const parts = [userId, claims, state.version, state.headers.host, resource];
+  const parts = [
+    userId,
+    claims,
+    credentialScope(state),
+    state.version,
+    state.headers.host,
+    resource,
+  ];
   const json = JSON.stringify(parts, (_, value: unknown) =>
     typeof value === 'bigint' ? `${value}n` : value,
   );

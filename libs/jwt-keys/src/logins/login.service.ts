@@ -1,4 +1,5 @@
 import { Injectable } from '@nestjs/common';
+import { isScopedApiToken } from '../api-tokens/public-view.js';
 import { CredentialChecker } from '../authentication/credential-checker.js';
 import { CrossSiteCheck } from '../authentication/cross-site.js';
 import { JwtSources } from '../authentication/jwt-sources.js';
@@ -13,11 +14,12 @@ import {
 } from '../errors/refusals.js';
 import { events, type LoginEvent } from '../reporting/events.js';
 import { utf8HeaderOf } from '../request/auth-request.js';
+import { credentialScope } from '../request/credential-scope.js';
 import { type PlatformResponse, Requests, type RequestState } from '../request/request-state.js';
 import { JwtVerifier } from '../tokens/jwt-verifier.js';
 import { tokenOfKind } from '../tokens/kind-classifier.js';
 import { type Generation, Revocations } from '../tokens/revocations.js';
-import { tokenScope } from '../tokens/scopes.js';
+import { commonScope, tokenScope } from '../tokens/scopes.js';
 import { requireActive, TokenAuthenticator } from '../tokens/token-authenticator.js';
 import { TokenSettings } from '../tokens/token-settings.js';
 import { TokenSigner } from '../tokens/token-signer.js';
@@ -103,6 +105,10 @@ export class LoginService<U extends AnyUser = AuthUser> {
       if (isSameUser && token?.claims.act !== undefined) {
         throw new PermissionDenied(undefined, { reason: 'an impersonation cannot become a login' });
       }
+      if (isSameUser && isScopedApiToken(state.auth)) {
+        const reason = 'an API token with a scope cannot become a login';
+        throw new PermissionDenied(undefined, { reason });
+      }
       requireActive(this.users.register(user), id);
       return this.startLogin(user, state, options);
     });
@@ -158,7 +164,7 @@ export class LoginService<U extends AnyUser = AuthUser> {
       const gen = own ?? (await this.generationOf(actor))?.number;
       const user = requireActive(await this.users.provider.findById(id), id) as AnyUser as U;
       const reserved = { act: { sub, gen }, orig_iat: undefined };
-      const maxScope = token && tokenScope(token);
+      const maxScope = commonScope(token && tokenScope(token), credentialScope(state));
       return { user, token: await this.signer.issue(user, { reserved, maxScope }) };
     });
   }
