@@ -1,5 +1,6 @@
 import { parse as parseQuery } from 'node:querystring';
 import { headerOf, type PlatformRequest } from '../request/auth-request.js';
+import { HANDSHAKE_PAYLOAD, headerInPayload } from '../request/handshake-payload.js';
 import { isNonEmptyString, isRecord } from '../type-guards.js';
 
 /** The request and the payload with which a client opened a socket. */
@@ -28,19 +29,16 @@ export function handshakeRequest({ request, payload }: Handshake, scheme: string
     headers: own(headers),
     query: own(query),
     user: own(null),
+    [HANDSHAKE_PAYLOAD]: own(payload),
   }) as PlatformRequest;
 }
 
-/**
- * Reads `token`, or `authorization` in any letter case. GraphiQL puts the latter under `headers`.
- */
+/** Reads `token`, or else `authorization`. */
 function inPayload(payload: unknown, scheme: string): string | undefined {
   if (!isRecord(payload)) return undefined;
-  const { token, headers } = payload;
+  const { token } = payload;
   if (isNonEmptyString(token)) return token.includes(' ') ? token : `${scheme} ${token}`;
-  const entries = [...Object.entries(payload), ...Object.entries(isRecord(headers) ? headers : {})];
-  const [, value] = entries.find(([name]) => name.toLowerCase() === 'authorization') ?? [];
-  return isNonEmptyString(value) ? value : undefined;
+  return headerInPayload(payload, 'authorization');
 }
 
 /** Reads the token of `new WebSocket(url, ['bearer', token])`. A page can set no other header. */
