@@ -15,7 +15,8 @@ const NOT_SINGLETON = 'it is request-scoped, or depends on what is. It must be a
 /** Gets policies from Nest's injector. A class has one instance in an application. */
 @Injectable()
 export class PolicyResolver {
-  readonly #instances = new Map<unknown, Promise<object>>();
+  // The keys are weak, because `PermissionService` may be given a new rule on each call.
+  readonly #instances = new WeakMap<object, Promise<object>>();
 
   constructor(private readonly modules: ModulesContainer) {}
 
