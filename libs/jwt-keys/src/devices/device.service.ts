@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { Injectable } from '@nestjs/common';
+import { warnAboutUnknownOptions } from '../options/unknown-options.js';
 import { userGroup, UserRecords } from '../records/user-records.js';
 import { KindClassifier } from '../tokens/kind-classifier.js';
 import { deviceRecord, generationIn } from '../tokens/revocations.js';
@@ -71,6 +72,7 @@ export class DeviceService<U extends AnyUser = AuthUser> {
     user: U,
     about: { name?: string; details?: string; claims?: Record<string, unknown> } = {},
   ): Promise<Required<DeviceLogin<U>>> {
+    warnAboutUnknownOptions('DeviceService.create()', about, ['name', 'details', 'claims']);
     return this.createAt(undefined, user, about);
   }
 
