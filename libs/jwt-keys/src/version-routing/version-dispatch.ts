@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { PlatformResponse, Requests, RequestState } from '../request/request-state.js';
 import { hasStage, Stage } from '../request/stages.js';
+import { varyBy } from '../request/vary.js';
 import { routeOptionsOf, withMetadataOf } from '../third-party/nest-fastify.js';
-import { varyBy } from '../versioning/version-stage.js';
 import { type Mount, parameterNames, type Placement } from './mounts.js';
 import { type Segments, segmentsOf } from './path-patterns.js';
 

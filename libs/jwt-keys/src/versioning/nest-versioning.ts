@@ -1,8 +1,9 @@
 import { VersioningType, type VersioningOptions as NestVersioning } from '@nestjs/common';
 import { headerOf } from '../request/auth-request.js';
 import type { RequestState } from '../request/request-state.js';
+import { varyBy } from '../request/vary.js';
 import { extractorRequestOf } from '../third-party/nest-versioning.js';
-import { NO_VERSION, varyBy, type VersionStage } from './version-stage.js';
+import { NO_VERSION, type VersionStage } from './version-stage.js';
 
 /**
  * The version stage for an application that calls `enableVersioning` itself. Nest has already

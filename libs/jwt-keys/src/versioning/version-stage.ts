@@ -3,6 +3,7 @@ import { InvalidVersion } from '../errors/refusals.js';
 import { nameOf, type ResolvePolicy } from '../policies/policy.js';
 import { quote } from '../reporting/log-text.js';
 import type { RequestState } from '../request/request-state.js';
+import { varyBy } from '../request/vary.js';
 import { hasMethod } from '../type-guards.js';
 import type { DeclaredVersions } from './declared-versions.js';
 import { SCHEMES, type VersioningScheme } from './schemes.js';
@@ -15,19 +16,6 @@ export interface VersionStage {
 
 /** The stage of a route that is not versioned. */
 export const NO_VERSION: VersionStage = { run: () => undefined };
-
-/**
- * Adds header names to `Vary` without duplicates, and keeps what CORS or other code has put there.
- */
-export function varyBy(request: RequestState, names: string): void {
-  const existing = request.response?.getHeader('vary');
-  if (existing === undefined) return request.setHeader('vary', names);
-  const listed = String(existing).toLowerCase().split(/ *, */);
-  if (listed.includes('*')) return;
-  for (const name of names.split(/ *, */)) {
-    if (!listed.includes(name.toLowerCase())) request.appendHeader('vary', name);
-  }
-}
 
 /** A scheme with its settings, shared by the routes that use it. */
 export class Versioning {
