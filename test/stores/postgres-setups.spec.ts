@@ -1,12 +1,13 @@
+import { runInNewContext } from 'node:vm';
 import { ApiTokenService, RevocationService } from 'nestjs-jwt-keys';
-import { postgresStore } from 'nestjs-jwt-keys/postgres';
+import { postgresSchemaSql, postgresStore } from 'nestjs-jwt-keys/postgres';
 import pg from 'pg';
 import { afterAll, beforeAll, expect, it, onTestFinished, vi } from 'vitest';
 import { POSTGRES, type PostgresServer, startPostgres } from '../support/postgres.js';
 import { describeWith } from '../support/programs.js';
 import { application, eventually } from './application.js';
 import { sampleWith } from './samples.js';
-import { newPrefix, opened } from './shared-suite.js';
+import { expectCostBlockAndReset, newPrefix, opened } from './shared-suite.js';
 
 const MINUTE = [{ key: 'k', limit: 5, windowMs: 60_000 }];
 const adviceIn = (line: string | undefined) => /run: (.*)/.exec(line ?? '')?.[1] ?? 'no advice';
@@ -130,6 +131,62 @@ describeWith(POSTGRES, 'the privileges, policies and pool of a Postgres store', 
     const store = await opened(postgresStore(poolOf('app'), { prefix }));
     await store.hit(MINUTE);
     expect((await store.hit(MINUTE)).windows[0]!.remaining).toBe(3);
+  });
+
+  it.each([
+    ['cannot create functions', 'DROP FUNCTION t_count_v2', true],
+    [
+      'is stopped by an event trigger',
+      `DROP FUNCTION t_count_v2; GRANT CREATE ON SCHEMA public TO app;
+       CREATE FUNCTION t_no_ddl() RETURNS event_trigger LANGUAGE plpgsql
+         AS 'BEGIN IF current_user = ''app'' THEN RAISE ''no DDL''; END IF; END';
+       CREATE EVENT TRIGGER no_ddl ON ddl_command_start EXECUTE FUNCTION t_no_ddl()`,
+      true,
+    ],
+    ['may not call the new function', 'REVOKE ALL ON FUNCTION t_count_v2 FROM app, PUBLIC', false],
+  ])(
+    'serves the schema of version 0.1.0 to a role that %s, and says what to run',
+    async (_, sql, isMissing) => {
+      const prefix = await tablesWith(sql);
+      onTestFinished(async () => {
+        await owner.query(
+          'DROP EVENT TRIGGER IF EXISTS no_ddl; REVOKE CREATE ON SCHEMA public FROM app',
+        );
+      });
+      const app = await start(prefix);
+      expect(await app.status(await app.revoked())).toBe(401);
+      expect(await app.status(undefined, '/public')).toBe(200);
+      expect([...app.logged('warn'), ...app.logged('error')]).toEqual([]);
+
+      const store = await opened(postgresStore(poolOf('app'), { prefix }));
+      expect(store.counterFeatures).toEqual([]);
+      const advice = store.counterFeatureAdvice!()!;
+      const command = /node -p "(.*?)" /.exec(advice)?.[1];
+      expect(command !== undefined).toBe(isMissing);
+      const modules: Record<string, object> = { 'nestjs-jwt-keys/postgres': { postgresSchemaSql } };
+      if (command)
+        await owner.query(runInNewContext(command, { require: (id: string) => modules[id] }));
+      await owner.query(/GRANT .*/.exec(advice)![0]);
+
+      const restarted = await opened(postgresStore(poolOf('app'), { prefix }));
+      expect(restarted.counterFeatures).toEqual(['cost', 'block', 'reset']);
+      await expectCostBlockAndReset(restarted);
+    },
+  );
+
+  it('runs on a schema that postgresSchemaSql installed, however often it ran', async () => {
+    const prefix = newPrefix();
+    await owner.query(postgresSchemaSql({ prefix }) + postgresSchemaSql({ prefix }));
+    await owner.query(sampleWith('GRANT EXECUTE').replaceAll('jwt_keys', prefix));
+    await expectCostBlockAndReset(await opened(postgresStore(poolOf('app'), { prefix })));
+    await expect(poolOf('app').query(postgresSchemaSql())).rejects.toThrow('permission denied');
+    expect(() => postgresSchemaSql({ prefix: 'a"; --' })).toThrow('prefix must be');
+  });
+
+  it('rejects a reset whose deletion of the block a policy skipped', async () => {
+    const prefix = await tablesWith(secured('t_counters', 'SELECT', 'INSERT', 'UPDATE'));
+    const store = await opened(postgresStore(poolOf('app'), { prefix }));
+    await expect(expectCostBlockAndReset(store)).rejects.toThrow('kept a block from being deleted');
   });
 
   it('warns of policies under which hits are not stored', async () => {

@@ -65,7 +65,8 @@ describeWith(POSTGRES, 'postgresStore on pg', () => {
       await bouncer?.stop();
     });
 
-    for (const { name, run } of storeContract(() => postgresStore(pooled))) it(name, run);
+    for (const { name, run } of storeContract(() => postgresStore(pooled)))
+      it.concurrent(name, run);
 
     it('leaves no setting on the shared connections', async () => {
       const show = `SELECT current_setting('lock_timeout') AS value, pg_sleep(0.05)`;
@@ -113,11 +114,11 @@ describeWith(POSTGRES, 'postgresStore on pg', () => {
   it("adds its functions beside another release's, which go on working on the same data", async () => {
     await (await opened(postgresStore(pool, { prefix: 'both' }))).close?.();
     for (const { name } of await functionsOf('both')) {
-      await server.query(`ALTER FUNCTION ${name} RENAME TO ${name.replace(/(_v\d+)?$/, '_v0')}`);
+      await server.query(`ALTER FUNCTION ${name} RENAME TO ${name.replace(/_v(\d+)$/, '_old$1')}`);
     }
     const theirs = await functionsOf('both');
     const query = (text: string, values: string[]) =>
-      pool.query(text.replace(/_v\d+"/, '_v0"'), values);
+      pool.query(text.replace(/_v(\d+)"/, '_old$1"'), values);
     const earlier = postgresStore({ query }, { prefix: 'both' });
     await earlier.hit([MINUTE]);
 
@@ -135,11 +136,30 @@ describeWith(POSTGRES, 'postgresStore on pg', () => {
     const rows = await server.query(
       `SELECT proname, prosrc, proconfig FROM pg_proc WHERE starts_with(proname, 'pinned_') ORDER BY 1`,
     );
-    const digest = createHash('sha256').update(JSON.stringify(rows)).digest('hex').slice(0, 16);
+    const digest = (version: string) => {
+      const functions = rows.filter((row) => row.proname.endsWith(version));
+      const hash = createHash('sha256').update(JSON.stringify(functions)).digest('hex');
+      return [...functions.map((row) => row.proname), hash.slice(0, 16)];
+    };
+    expect(rows).toHaveLength(4);
     expect(
-      [...rows.map((row) => row.proname), digest],
-      'Databases keep the old function unless FUNCTIONS_VERSION is raised',
-    ).toEqual(['pinned_count_v1', 'pinned_sweep_v1', 'pinned_write_v1', '67262e8c1fd1bc13']);
+      [digest('_v1'), digest('_v2')],
+      'Databases keep the old function, so a changed function needs a new version',
+    ).toEqual([
+      ['pinned_count_v1', 'pinned_sweep_v1', 'pinned_write_v1', '67262e8c1fd1bc13'],
+      ['pinned_count_v2', '177428084184839e'],
+    ]);
+  });
+
+  it('keeps a block in a row of its own, which outlives the block by one window', async () => {
+    const store = await opened(postgresStore(pool, { prefix: 'block' }));
+    const windows = [{ ...MINUTE, cost: 3, blockMs: 5000 }];
+    await store.hit(windows);
+    const { at } = await store.hit(windows);
+    expect(await server.query('SELECT * FROM block_counters ORDER BY key')).toMatchObject([
+      { key: '60000:k', hits: ['3'], total: '3' },
+      { key: 'block:60000:k', times: [String(at + 5000)], expires_at: String(at + 65_000) },
+    ]);
   });
 
   it('refuses a newer format, and adds nothing to it', async () => {

@@ -20,7 +20,7 @@ import {
 } from '../support/redis.js';
 import { application, collectOutages, eventually } from './application.js';
 import { runSample, sampleWith } from './samples.js';
-import { newPrefix, opened } from './shared-suite.js';
+import { expectCostBlockAndReset, newPrefix, opened } from './shared-suite.js';
 
 const QUICK_SYNC = ['--repl-diskless-sync-delay', '0'];
 const ignore = () => {};
@@ -156,6 +156,7 @@ describeWith(REDIS, 'a Cluster', () => {
       for (let id = 0; id < 20; id++) {
         expect(await store.read(`g${id}`, ['a', 'b'])).toEqual([null, null]);
       }
+      await expectCostBlockAndReset(store);
     }
     expect(await replica.command('INFO', 'commandstats')).not.toContain('eval');
     for (const node of nodes) {

@@ -12,7 +12,7 @@ import { freePort, REDIS, type RedisServer, startRedis } from '../support/redis.
 import { application, collectOutages, eventually } from './application.js';
 import { startProxy } from './proxy.js';
 import { sampleWith } from './samples.js';
-import { newPrefix, opened } from './shared-suite.js';
+import { expectCostBlockAndReset, newPrefix, opened } from './shared-suite.js';
 
 const MINUTE = [{ key: 'k', limit: 5, windowMs: 60_000 }];
 const PATIENT = { storeTimeout: '10s' } as const;
@@ -143,6 +143,9 @@ describeWith(REDIS, 'a Redis that fails', () => {
     await server.command('RPUSH', 'jwt-keys:{counters}:60000:k', ...runs);
     await store.refund(MINUTE, { ...(await store.hit(MINUTE)), at: now - 2000 });
     expect((await store.peek(MINUTE)).windows[0]!.remaining).toBe(3);
+    const blocking = [{ ...MINUTE[0]!, cost: 4, blockMs: 1_000_000 }];
+    expect((await store.hit(blocking)).windows[0]!.resetMs).toBe(1_000_000);
+    await store.resetWindows!(blocking);
     expect(await store.write('g', [{ name: 'a', value: null }])).toBe(true);
     expect([...app.logged('warn'), ...app.logged('error')]).toEqual([]);
     expect(JSON.stringify(await server.command('ACL', 'LOG'))).not.toContain('lua');
@@ -164,6 +167,29 @@ describeWith(REDIS, 'a Redis that fails', () => {
     expect(await remaining()).toBe(4);
   });
 
+  it.each(Object.keys(CLIENTS))('counts a cost, blocks and resets through %s', async (name) => {
+    const store = await opened(
+      redisStore(await CLIENTS[name]!(server.url), { prefix: newPrefix() }),
+    );
+    await expectCostBlockAndReset(store);
+  });
+
+  it('runs a cost and a reset once when the client resends them', async () => {
+    const proxy = await startProxy(server.url);
+    const prefix = newPrefix();
+    const store = await opened(redisStore(ioRedis(proxy.url), { prefix }));
+    const costly = [{ ...MINUTE[0]!, cost: 3, blockMs: 60_000 }];
+    await store.peek(costly);
+    proxy.dropNextReply();
+    expect(await store.hit(costly)).toMatchObject({ allowed: true, windows: [{ remaining: 2 }] });
+    await server.command('CONFIG', 'RESETSTAT');
+    proxy.dropNextReply();
+    await store.resetWindows!(costly);
+    const calls = await server.command('INFO', 'commandstats');
+    expect(calls).toContain('cmdstat_evalsha:calls=2,');
+    expect(calls).toContain('cmdstat_del:calls=1,');
+  });
+
   it('undoes a hit whose reply was lost, and makes a refund that was never sent', async () => {
     const proxy = await startProxy(server.url);
     const client = await nodeRedis(
@@ -172,7 +198,7 @@ describeWith(REDIS, 'a Redis that fails', () => {
     const store = await opened(redisStore(client, { prefix: newPrefix() }));
     const first = await store.hit(MINUTE);
     proxy.dropNextReply();
-    await expect(store.hit(MINUTE)).rejects.toThrow(/closed|ECONNRESET/);
+    await expect(store.hit([{ ...MINUTE[0]!, cost: 3 }])).rejects.toThrow(/closed|ECONNRESET/);
     proxy.fail('refuse');
     await expect(store.refund(MINUTE, first)).rejects.toThrow(/offline|closed|ECONNRESET/);
     proxy.mend();

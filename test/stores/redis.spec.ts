@@ -94,6 +94,16 @@ describeWith(REDIS, 'redisStore', () => {
     expect([allowed, at + windows[0]!.resetMs]).toEqual([false, future + 60_000]);
   });
 
+  it('keeps a block in a key of its own, which outlives the block by one window', async () => {
+    const store = await opened(redisStore(connected(), { prefix: 'block' }));
+    const windows = [{ ...MINUTE, cost: 3, blockMs: 500_000 }];
+    const [first, { at }] = [await store.hit(windows), await store.hit(windows)];
+    const [log, block] = ['block:{counters}:60000:k', 'block:{counters}:block:60000:k'];
+    expect(await server.command('LRANGE', log, 0, -1)).toEqual([String(first.at), '3', '3']);
+    expect(await server.command('GET', block)).toBe(String(at + 500_000));
+    expect(await server.command('PTTL', block)).toBeGreaterThan(500_000);
+  });
+
   it('keeps a large limit in a few runs, and lets every key expire', async () => {
     const store = await opened(redisStore(connected(), { prefix: 'runs' }));
     const daily = { key: 'k', limit: 100_000, windowMs: 86_400_000 };

@@ -3,7 +3,12 @@ import { setTimeout as pause } from 'node:timers/promises';
 import fc from 'fast-check';
 import { expect, it, onTestFinished } from 'vitest';
 import { storeContract } from '../../libs/jwt-keys/src/stores/contract/index.js';
-import type { Store, Tally } from '../../libs/jwt-keys/src/stores/index.js';
+import {
+  memoryStore,
+  type RateWindow,
+  type Store,
+  type Tally,
+} from '../../libs/jwt-keys/src/stores/index.js';
 
 export const newPrefix = () => `t${randomUUID().slice(0, 8)}`;
 
@@ -14,9 +19,64 @@ export async function opened(store: Store): Promise<Store> {
   return store;
 }
 
+/** Sends each of the optional calls once. */
+export async function expectCostBlockAndReset(store: Store): Promise<void> {
+  const windows = [{ key: randomUUID(), limit: 5, windowMs: 60_000, cost: 3, blockMs: 90_000 }];
+  const counted = { allowed: true, windows: [{ remaining: 2 }] };
+  expect(await store.hit(windows)).toMatchObject(counted);
+  expect((await store.hit(windows)).windows).toEqual([{ remaining: 0, resetMs: 90_000 }]);
+  await store.resetWindows!(windows);
+  expect(await store.hit(windows)).toMatchObject(counted);
+}
+
 /** What every store on a server must do, through every client. */
 export function serverStoreSuite(create: (prefix?: string) => Store): void {
-  for (const { name, run } of storeContract(create)) it(name, run);
+  // Each check has keys of its own, and many checks wait for the server's clock.
+  for (const { name, run } of storeContract(create)) it.concurrent(name, run);
+
+  it('gives the results of the memory store for any mix of costs, blocks, refunds and resets', async () => {
+    const store = await opened(create());
+    expect(store.counterFeatures).toEqual(['cost', 'block', 'reset']);
+    const call = fc.record({
+      method: fc.constantFrom(...(['hit', 'hit', 'hit', 'hit', 'peek', 'resetWindows'] as const)),
+      costs: fc.array(fc.constantFrom(1, 1, 2, 3, 7), { minLength: 1, maxLength: 2 }),
+    });
+    const schedule = fc.record({
+      limit: fc.integer({ min: 2, max: 6 }),
+      windowMs: fc.integer({ min: 20, max: 200 }),
+      blocks: fc.tuple(fc.constantFrom(0, 15, 60), fc.constantFrom(0, 15, 60)),
+      batches: fc.array(fc.array(call, { minLength: 1, maxLength: 4 }), { minLength: 10 }),
+    });
+    const schedules = fc.sample(schedule, { seed: 7, numRuns: 10 });
+    const runs = schedules.map(async ({ limit, windowMs, blocks, batches }) => {
+      const key = randomUUID();
+      const windowsOf = (costs: number[]): RateWindow[] =>
+        costs.map((cost, id) => ({ key: key + id, limit, windowMs, cost, blockMs: blocks[id] }));
+      let now = 0;
+      const model = memoryStore();
+      model.open({ clock: () => now });
+      let counted: [RateWindow[], Tally] | undefined;
+      for (const [index, calls] of batches.slice(0, 14).entries()) {
+        // Calls that are made together run in order, in one batch, at the time that `peek` gives.
+        const refund = index % 3 === 0 ? counted : undefined;
+        const [{ at }, , ...results] = await Promise.all([
+          store.peek(windowsOf([1])),
+          refund && store.refund(...refund),
+          ...calls.map(({ method, costs }) => store[method]!(windowsOf(costs))),
+        ]);
+        now = at;
+        if (refund) model.refund(...refund);
+        if (refund) counted = undefined;
+        for (const [position, { method, costs }] of calls.entries()) {
+          const expected = model[method](windowsOf(costs));
+          expect(results[position]).toEqual(expected);
+          if (method === 'hit' && expected?.allowed) counted = [windowsOf(costs), expected];
+        }
+        await pause(index % 4 === 0 ? 20 : 1);
+      }
+    });
+    await Promise.all(runs);
+  });
 
   it('keeps two prefixes apart', async () => {
     const [one, other] = [await opened(create('app')), await opened(create('App:b-2.x'))];

@@ -13,14 +13,18 @@ const NAMES: Record<CounterFeature, string> = {
 };
 
 /**
- * Gives a built-in store its `counterFeatures`. The property is not enumerable, so that a wrapper
+ * Gives a built-in store its `counterFeatures` and its advice. The properties are not enumerable, so that a wrapper
  * such as `{ ...store, hit }` does not claim features that its own `hit` may ignore.
  */
 export function withCounterFeatures<S extends CounterStore>(
   store: S,
   get = (): readonly CounterFeature[] => ALL_COUNTER_FEATURES,
+  advice?: () => string | undefined,
 ): S {
-  return Object.defineProperty(store, 'counterFeatures', { get, configurable: true });
+  return Object.defineProperties(store, {
+    counterFeatures: { get, configurable: true },
+    counterFeatureAdvice: { value: advice, configurable: true },
+  });
 }
 
 export function supports(store: CounterStore, feature: CounterFeature): boolean {

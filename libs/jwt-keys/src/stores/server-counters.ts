@@ -1,16 +1,35 @@
 import { Batcher } from './batcher.js';
-import { escapeName } from './store-format.js';
+import { escapeName, LONGEST_TTL_MS } from './store-format.js';
 import type { CounterStore, RateWindow, Tally, WindowState } from './store.js';
 import { sliceMs } from './window-rules.js';
 
-/** A window in the form that the Redis script and the Postgres function read. */
-export type SentWindow = readonly [key: string, limit: number, windowMs: number, sliceMs: number];
+/**
+ * A window in the form that the Redis script and the Postgres functions read. A window with a cost
+ * of 1 and no block has only the first four items.
+ */
+export type SentWindow = readonly [
+  key: string,
+  limit: number,
+  windowMs: number,
+  sliceMs: number,
+  cost?: number,
+  blockMs?: number,
+];
 
 export interface CounterCall {
-  readonly op: 'hit' | 'peek' | 'refund';
+  readonly op: 'hit' | 'peek' | 'refund' | 'reset';
   readonly windows: readonly SentWindow[];
   /** The time of the hit to refund. */
   readonly at?: number;
+}
+
+/** Whether any call has a cost or a block, or is a reset. Other batches take a shorter path. */
+export function usesFeatures(calls: readonly CounterCall[]): boolean {
+  for (const { op, windows } of calls) {
+    if (op === 'reset') return true;
+    for (const window of windows) if (window.length > 4) return true;
+  }
+  return false;
 }
 
 /**
@@ -38,7 +57,7 @@ const MAX_FAILED_BATCHES = 200;
 /**
  * Implements the counters for a store that has a server. As soon as a batch succeeds, earlier
  * failures are repaired: a hit whose caller got an error is refunded, and a refund that failed is
- * sent again.
+ * sent again. A reset that failed is not sent again, because its caller got the error.
  */
 export function serverCounters(
   send: (calls: readonly CounterCall[]) => SentBatch,
@@ -75,6 +94,9 @@ export function serverCounters(
     async refund(windows, { allowed, at }) {
       if (allowed) await batcher.add({ op: 'refund', windows: windows.map(toSentWindow), at });
     },
+    async resetWindows(windows) {
+      await batcher.add({ op: 'reset', windows: windows.map(toSentWindow) });
+    },
   };
 }
 
@@ -87,10 +109,18 @@ function refundsOf(calls: readonly CounterCall[], reply: BatchReply): CounterCal
 }
 
 function toSentWindow(window: RateWindow): SentWindow {
-  const { key, limit, windowMs } = window;
+  const { key, limit, windowMs, cost = 1, blockMs } = window;
   // The key includes the window's length, so that replicas with different rates do not remove each
   // other's hits.
-  return [`${windowMs}:${escapeName(key)}`, limit, windowMs, sliceMs(window)];
+  const storedKey = `${windowMs}:${escapeName(key)}`;
+  if (cost === 1 && !blockMs) return [storedKey, limit, windowMs, sliceMs(window)];
+  // A number that a server cannot read would fail every other call in the same batch.
+  if (!Number.isInteger(cost) || cost < 1) {
+    throw new RangeError('cost must be a whole number above 0.');
+  }
+  const sentBlockMs = blockMs && blockMs > 0 ? Math.min(Math.ceil(blockMs), LONGEST_TTL_MS) : 0;
+  // Every cost above the limit has the same result.
+  return [storedKey, limit, windowMs, sliceMs(window), Math.min(cost, limit + 1), sentBlockMs];
 }
 
 function talliesOf(calls: readonly CounterCall[], numbers: readonly unknown[]): Tally[] {

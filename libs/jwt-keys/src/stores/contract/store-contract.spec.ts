@@ -1,6 +1,6 @@
 import { expect, it } from 'vitest';
 import { type MemoryStore, memoryStore } from '../memory/memory-store.js';
-import type { Store } from '../store.js';
+import type { RateWindow, Store } from '../store.js';
 import { counterStoreContract, storeContract } from './index.js';
 
 const FLAWS: Record<string, [check: string, flaw: (inner: MemoryStore) => Partial<Store>]> = {
@@ -40,6 +40,24 @@ const FLAWS: Record<string, [check: string, flaw: (inner: MemoryStore) => Partia
     'slides',
     (inner) => ({ open: () => inner.open({ clock: () => 1 }) }),
   ],
+  'lists a cost and ignores it': [
+    "counts each window's whole cost",
+    (inner) => ({
+      counterFeatures: ['cost'],
+      hit: (windows) => inner.hit(windows.map((one) => ({ ...one, cost: 1 }))),
+    }),
+  ],
+  'lists a block and ignores it': [
+    'blocks the window that went over',
+    (inner) => ({
+      counterFeatures: ['block'],
+      hit: (windows) => inner.hit(windows.map((one) => ({ ...one, blockMs: 0 }))),
+    }),
+  ],
+  'lists a reset and keeps the count': [
+    'resets the given windows',
+    () => ({ counterFeatures: ['reset'], resetWindows: () => {} }),
+  ],
   'refunds the latest hit': [
     'refunds the very hit',
     (inner) => ({
@@ -55,6 +73,17 @@ it.each(Object.entries(FLAWS))('fails a store that %s', async (_, [check, flaw])
   };
   const { run } = storeContract(create).find(({ name }) => name.startsWith(check))!;
   await expect(run()).rejects.toMatchObject({ name: 'AssertionError' });
+});
+
+it('passes a store that knows no cost, block or reset', async () => {
+  const create = () => {
+    const inner = memoryStore();
+    const plain = (windows: readonly RateWindow[]) =>
+      windows.map(({ key, limit, windowMs }) => ({ key, limit, windowMs }));
+    return { ...inner, hit: (windows: readonly RateWindow[]) => inner.hit(plain(windows)) };
+  };
+  const checks = storeContract(create);
+  await expect(Promise.all(checks.map(({ run }) => run()))).resolves.not.toHaveLength(0);
 });
 
 it('asks a throttleStore for counters only', async () => {

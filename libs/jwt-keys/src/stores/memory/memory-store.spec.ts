@@ -21,7 +21,7 @@ function heapUsed() {
 }
 
 describe('the store contract', () => {
-  for (const { name, run } of storeContract(() => memoryStore())) it(name, run);
+  for (const { name, run } of storeContract(() => memoryStore())) it.concurrent(name, run);
 });
 
 describe('counters', () => {

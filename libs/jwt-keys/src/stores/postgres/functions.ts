@@ -5,7 +5,7 @@ export const NOW = 'floor(extract(epoch FROM clock_timestamp()) * 1000)::bigint'
 
 // A function caches its query plans. A plan made while the table was small would scan the whole
 // table for ever, so sequential scans are turned off.
-const FUNCTION = 'LANGUAGE plpgsql SET enable_seqscan = off SET jit = off';
+export const FUNCTION = 'LANGUAGE plpgsql SET enable_seqscan = off SET jit = off';
 
 // At a stricter isolation level, a function would not see what was committed while it waited for
 // its lock.
@@ -14,9 +14,15 @@ export const NEEDS_READ_COMMITTED = `
     RAISE 'postgresStore needs a pool whose default_transaction_isolation is read committed';
   END IF;`;
 
-export type Names = Record<'format' | 'counters' | 'records' | 'count' | 'write' | 'sweep', string>;
+export type Names = Record<
+  'format' | 'counters' | 'records' | 'count' | 'countV2' | 'write' | 'sweep',
+  string
+>;
 
-/** Runs a batch of counter calls. Each key's row is locked, read and written once per batch. */
+/**
+ * Runs a batch of counter calls that has no cost, block or reset. Each key's row is locked, read and
+ * written once per batch.
+ */
 export function countFunction({ count, counters }: Names): string {
   return `
     CREATE FUNCTION ${count}(calls jsonb) RETURNS bigint[] ${FUNCTION} AS $body$

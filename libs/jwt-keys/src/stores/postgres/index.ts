@@ -1,1 +1,6 @@
-export { type PostgresClient, postgresStore, type PostgresStoreOptions } from './postgres-store.js';
+export {
+  type PostgresClient,
+  postgresSchemaSql,
+  postgresStore,
+  type PostgresStoreOptions,
+} from './postgres-store.js';

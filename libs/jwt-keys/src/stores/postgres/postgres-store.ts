@@ -2,8 +2,14 @@ import { logger } from '../../reporting/logger.js';
 import { isRecord } from '../../type-guards.js';
 import { Batcher } from '../batcher.js';
 import { OPENING_MS } from '../breaker.js';
+import { ALL_COUNTER_FEATURES, withCounterFeatures } from '../counter-features.js';
 import { Deadlines } from '../deadlines.js';
-import { type CounterCall, type SentBatch, serverCounters } from '../server-counters.js';
+import {
+  type CounterCall,
+  type SentBatch,
+  serverCounters,
+  usesFeatures,
+} from '../server-counters.js';
 import {
   checkFormat,
   checkPrefix,
@@ -11,8 +17,9 @@ import {
   sentChange,
   unescapeValue,
 } from '../store-format.js';
-import type { Store } from '../store.js';
+import type { CounterFeature, Store } from '../store.js';
 import { AccessAdvice } from './access-advice.js';
+import { missingFeatureAdvice } from './feature-check.js';
 import { SWEEP_SIZE } from './functions.js';
 import { NotSentError, PoolShare, shareSizes } from './pool-share.js';
 import { type Address, RecordTable, type Value } from './record-table.js';
@@ -74,6 +81,8 @@ export function postgresStore(
   // connection.
   let overdue = new Deadlines(2 * timeoutMs);
   let closed = false;
+  // Until the store has opened, it claims every feature, so that an outage does not stop start-up.
+  let featureAdvice: string | undefined;
   const onStuck = stuckPoolWarning(client);
 
   // Every result is a string or a plain integer, so the application's own type parsers cannot
@@ -115,8 +124,9 @@ export function postgresStore(
   }
 
   function count(calls: readonly CounterCall[]): SentBatch {
+    const statement = usesFeatures(calls) ? sql.countV2 : sql.count;
     const reply = shares.counters.run(() =>
-      query(sql.count, JSON.stringify(calls), String(timeoutMs)),
+      query(statement, JSON.stringify(calls), String(timeoutMs)),
     );
     return {
       reply: reply.then((json) => JSON.parse(json) as number[]),
@@ -124,7 +134,7 @@ export function postgresStore(
     };
   }
 
-  return {
+  const store: Store = {
     ...serverCounters(count, HOLD_MS),
 
     async open(context) {
@@ -138,6 +148,7 @@ export function postgresStore(
       await warnOfUnsafeTables(prefix, query);
       const countersWarning = await advice.countersWarning();
       if (countersWarning !== undefined) logger.warn(countersWarning);
+      featureAdvice = await missingFeatureAdvice(prefix, query);
       await table.open();
       if (!closed) sweeper.start();
     },
@@ -158,6 +169,25 @@ export function postgresStore(
       return shares.writes.run(() => table.write(escapeName(group), sent));
     },
   };
+  const features = (): readonly CounterFeature[] => (featureAdvice ? [] : ALL_COUNTER_FEATURES);
+  return withCounterFeatures(store, features, () => featureAdvice);
+}
+
+/**
+ * Returns the SQL that creates the store's tables and functions, for use in your own migrations. The
+ * SQL creates only what is missing, so you can run it again after each upgrade.
+ *
+ * @example
+ * ```ts
+ * import { writeFileSync } from 'node:fs';
+ * import { postgresSchemaSql } from 'nestjs-jwt-keys/postgres';
+ *
+ * writeFileSync('migrations/jwt-keys.sql', postgresSchemaSql());
+ * ```
+ */
+export function postgresSchemaSql({ prefix = 'jwt_keys' }: PostgresStoreOptions = {}): string {
+  checkPrefix('postgresSchemaSql', prefix);
+  return statements(prefix).schema;
 }
 
 /** Whether a statement certainly had no effect, because it was never sent or was rolled back. */

@@ -1,4 +1,5 @@
 import { STORE_FORMAT } from '../store-format.js';
+import { countFunctionV2 } from './count-function-v2.js';
 import {
   countFunction,
   type Names,
@@ -6,13 +7,6 @@ import {
   sweepFunction,
   writeFunction,
 } from './functions.js';
-
-/**
- * This number ends each function's name. Raise it when you change a function. An existing function
- * is never replaced, because replicas of an earlier release may be calling it. For the same reason,
- * every version must take the same locks. `STORE_FORMAT` is a separate number, for the data.
- */
-const FUNCTIONS_VERSION = 1;
 
 /** The longest wait for a lock while the store opens. It must be below `OPENING_MS`. */
 const OPENING_LOCK_MS = 4000;
@@ -48,19 +42,29 @@ export function tableNames(prefix: string): string[] {
 }
 
 export function functionSignatures(prefix: string): string[] {
-  const { count, write, sweep } = namesOf(prefix);
-  return [`${count}(jsonb)`, `${write}(text, jsonb)`, `${sweep}()`];
+  const { count, countV2, write, sweep } = namesOf(prefix);
+  return [`${count}(jsonb)`, `${countV2}(jsonb)`, `${write}(text, jsonb)`, `${sweep}()`];
 }
 
+export function countV2Signature(prefix: string): string {
+  return `${namesOf(prefix).countV2}(jsonb)`;
+}
+
+/**
+ * Each function's name ends in a version. To change a function, add the next version. An existing
+ * function is never replaced, because replicas of an earlier release may be calling it. For the same
+ * reason, every version must take the same locks. `STORE_FORMAT` is a separate number, for the data.
+ */
 function namesOf(prefix: string): Names {
   const name = (suffix: string): string => quotedName(prefix, suffix);
   return {
     format: name('format'),
     counters: name('counters'),
     records: name('records'),
-    count: name(`count_v${FUNCTIONS_VERSION}`),
-    write: name(`write_v${FUNCTIONS_VERSION}`),
-    sweep: name(`sweep_v${FUNCTIONS_VERSION}`),
+    count: name('count_v1'),
+    countV2: name('count_v2'),
+    write: name('write_v1'),
+    sweep: name('sweep_v1'),
   };
 }
 
@@ -70,12 +74,21 @@ function namesOf(prefix: string): Names {
  */
 export function statements(
   prefix: string,
-): Record<'migrate' | 'format' | 'count' | 'write' | 'sweep', string> {
+): Record<'schema' | 'migrate' | 'format' | 'count' | 'countV2' | 'write' | 'sweep', string> {
   const names = namesOf(prefix);
+  const count = (name: string): string =>
+    `SELECT to_json(${withLockTimeout(`${name}($1::text::jsonb)`, '$2')})::text AS result`;
   return {
-    migrate: migration(names),
+    schema: `${migration(names, countFunctionV2(names))};`,
+    // Only costs, blocks and resets need this function, so a role that cannot create it still opens
+    // the store. An event trigger that forbids DDL can raise any error.
+    migrate: migration(
+      names,
+      `BEGIN ${countFunctionV2(names)} EXCEPTION WHEN OTHERS THEN NULL; END;`,
+    ),
     format: `SELECT version AS result FROM ${names.format}`,
-    count: `SELECT to_json(${withLockTimeout(`${names.count}($1::text::jsonb)`, '$2')})::text AS result`,
+    count: count(names.count),
+    countV2: count(names.countV2),
     write: `SELECT ${withLockTimeout(checkedWrite(names), '$4')} AS result`,
     sweep: `SELECT ${withLockTimeout(`${names.sweep}()`, '$1')} AS result`,
   };
@@ -98,7 +111,7 @@ function checkedWrite({ write }: Names): string {
  * Creates whatever is missing. Replicas that start together run it one at a time. If nothing is
  * missing, the role needs no right to create anything.
  */
-function migration(names: Names): string {
+function migration(names: Names, createCountV2: string): string {
   const unlessThere = (signature: string, create: string): string =>
     `IF to_regprocedure('${signature}') IS NULL THEN ${create} END IF;`;
   return `DO $migration$ DECLARE role_name text; BEGIN
@@ -117,6 +130,7 @@ function migration(names: Names): string {
       ${unlessThere(`${names.count}(jsonb)`, countFunction(names))}
       ${unlessThere(`${names.write}(text, jsonb)`, writeFunction(names))}
       ${unlessThere(`${names.sweep}()`, sweepFunction(names))}
+      ${unlessThere(`${names.countV2}(jsonb)`, createCountV2)}
     END IF;
   END $migration$`;
 }

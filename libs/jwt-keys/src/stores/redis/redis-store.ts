@@ -1,4 +1,5 @@
 import { logger } from '../../reporting/logger.js';
+import { withCounterFeatures } from '../counter-features.js';
 import { serverCounters } from '../server-counters.js';
 import {
   checkFormat,
@@ -46,7 +47,7 @@ export function redisStore(
     evictionWarning = undefined;
   }
 
-  return {
+  return withCounterFeatures<Store>({
     ...serverCounters(counterSender(run, prefix)),
 
     async open() {
@@ -82,7 +83,7 @@ export function redisStore(
       ]);
       return Number(await run(WRITE, keys, values)) === 1;
     },
-  };
+  });
 }
 
 /** Encodes a string, `null` or `undefined` as an argument of the `WRITE` script. */
