@@ -11,7 +11,7 @@ import { createSigner } from 'fast-jwt';
 import { JwtKeysModule } from 'nestjs-jwt-keys';
 import { newKeyPair } from '../test/support/fixtures.js';
 import { withCappedServer } from './capped-process.js';
-import { flood, type Flooded, requestText } from './flood.js';
+import { expecting, flood, requestText } from './flood.js';
 import { machine, pin, type Server } from './process.js';
 import { Claims, median, megabytes, printTable, quantile, whole } from './report.js';
 
@@ -28,13 +28,6 @@ const addressOf = (index: number) =>
 const addressRequest = (index: number) =>
   requestText('/public', { 'x-forwarded-for': addressOf(index) });
 const claims = new Claims();
-
-/** A flood in which every answer must have `status`. */
-async function expecting(status: number, ...args: Parameters<typeof flood>): Promise<Flooded> {
-  const result = await flood(...args);
-  if (result.statuses[status] === result.latenciesMs.length) return result;
-  throw new Error(`Expected only ${status}, got ${JSON.stringify(result.statuses)}.`);
-}
 
 async function inTenths(
   what: string,
@@ -175,7 +168,7 @@ function loginFlood() {
       );
     }
   };
-  return withCappedServer({ options }, work, false);
+  return withCappedServer({ options }, work, '0,1');
 }
 
 async function limits() {

@@ -21,13 +21,15 @@ export function requestText(path: string, headers: Record<string, string>, json?
 
 /**
  * Sends exactly `count` requests to a loopback port, or until `requestOf` has no more. wrk can only
- * be given a time, and Node's own client is slower than the server under test.
+ * be given a time, and Node's own client is slower than the server under test. Each connection
+ * waits for `pauseMs` after each response.
  */
 export async function flood(
   port: number,
   count: number,
   requestOf: (index: number) => string | undefined,
   connections = 32,
+  pauseMs = 0,
 ): Promise<Flooded> {
   const statuses: Record<number, number> = {};
   const latenciesMs: number[] = [];
@@ -54,7 +56,8 @@ export async function flood(
         const status = Number(received.slice(9, 12));
         statuses[status] = (statuses[status] ?? 0) + 1;
         latenciesMs.push(performance.now() - sentAt);
-        sendNext();
+        if (pauseMs > 0) setTimeout(sendNext, pauseMs);
+        else sendNext();
       });
     });
   const started = performance.now();
@@ -64,4 +67,14 @@ export async function flood(
     latenciesMs,
     perSecond: latenciesMs.length / ((performance.now() - started) / 1000),
   };
+}
+
+/** A flood in which every response must have `status`. */
+export async function expecting(
+  status: number,
+  ...args: Parameters<typeof flood>
+): Promise<Flooded> {
+  const result = await flood(...args);
+  if (result.statuses[status] === result.latenciesMs.length) return result;
+  throw new Error(`Expected only ${status}, got ${JSON.stringify(result.statuses)}.`);
 }

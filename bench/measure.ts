@@ -1,195 +1,136 @@
-import { randomBytes, randomUUID } from 'node:crypto';
-import { existsSync } from 'node:fs';
 import type { Profiler } from 'node:inspector';
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
-import { SignJWT } from 'jose';
-import { newKeyPair } from '../test/support/fixtures.js';
-import { send } from '../test/support/http.js';
-import { type Server, startServer } from './process.js';
-import { GROUP, LIMIT, type StackSetup } from './setup.js';
-import { kidOf, type StackName, STACKS } from './stacks.js';
-import { load, writeScript } from './wrk.js';
+import { checkStack, textOf } from './checks.js';
+import { expecting } from './flood.js';
+import type { Entrant, Run, Timing } from './plan.js';
+import { pin, startServer } from './process.js';
+import { awake, playFloodRound, playRound, type Runner, type Samples } from './rounds.js';
+import type { Services } from './services.js';
+import { STACKS } from './stacks.js';
+import { forged, newSigner, type Signer, TRAFFIC, USER_IDS, validRequests } from './traffic.js';
+import { load, type Script, writeScript } from './wrk.js';
 
-const USERS = 2000;
-// The compiler shares the server's core, and is still busy after 5 seconds.
-const WARM_UP_SECONDS = 8;
-const LATENCY_SECONDS = 2;
-// A shared machine's speed drifts from second to second, so the stacks take short turns.
-export const TURN_MS = 100;
-export const TURNS = 20;
-export const ROUNDS_PER_START = 3;
+const LATENCY_SECONDS = 1;
+// An ES512 token takes milliseconds to sign and to verify, so a flood has fewer users.
+const FLOOD_USERS = 250;
 
-export interface Plan {
-  names: StackName[];
-  /** How often the servers are started anew: two processes of one stack differ for life. */
-  starts: number;
-  redisPort: number;
-  /** For wrk's scripts. */
-  folder: string;
-  /** Whether each server's CPU profile is taken during the rounds, which slows them. */
-  isProfiled?: boolean;
-}
-
-/** One stack's requests per second in each round, and its latency after each start. */
-export interface Result {
-  perSecond: number[];
-  p99Ms: number[];
+export interface Result extends Entrant, Samples {
   profiles: Profiler.Profile[];
 }
 
-export type Group = Pick<StackSetup, 'platform' | 'alg'>;
-export const PLATFORMS: Group['platform'][] = ['fastify', 'express'];
-export const ALGS: Group['alg'][] = ['RS256', 'HS256', 'ES256'];
+type Load = Pick<Runner, 'valid' | 'script'> & { knownScript?: Script };
 
-type Sign = (sub: string, claims?: object, kid?: string) => Promise<string>;
-
-function newKey(alg: Group['alg']): { key: string; sign: Sign } {
-  const secret = randomBytes(32).toString('hex');
-  const { privateKey, publicKey } =
-    alg === 'RS256'
-      ? newKeyPair('rsa', { modulusLength: 2048 })
-      : newKeyPair('ec', { namedCurve: 'P-256' });
-  const iat = Math.floor(Date.now() / 1000);
+async function loadFor(run: Run, entrant: Entrant, signer: Signer, file: string): Promise<Load> {
+  const [stack, { status }] = [STACKS[entrant.stack], TRAFFIC[run.traffic]];
+  if (run.traffic !== 'flood') {
+    const valid = await validRequests(signer, stack);
+    return { valid, script: writeScript(file, status === 401 ? forged(valid) : valid, status) };
+  }
+  const requests = () => validRequests(signer, stack, USER_IDS.slice(0, FLOOD_USERS));
+  const valid = await requests();
   return {
-    key: alg === 'HS256' ? secret : (publicKey.export({ type: 'spki', format: 'pem' }) as string),
-    sign: (sub, claims, kid = kidOf(0)) =>
-      new SignJWT({
-        sub,
-        username: sub,
-        groups: [GROUP],
-        iat,
-        exp: iat + 7200,
-        jti: randomUUID(),
-        ...claims,
-      })
-        .setProtectedHeader({ alg, typ: 'JWT', kid })
-        .sign(alg === 'HS256' ? Buffer.from(secret) : privateKey),
+    valid,
+    script: writeScript(file, forged(await requests()), status),
+    knownScript: writeScript(`${file}.known`, valid, 200),
   };
 }
 
-/** Throws unless the stack does all three jobs, so that none is fast by skipping one. */
-async function checkRefusals(port: number, sign: Sign, signByStranger: Sign): Promise<void> {
-  const status = async (token?: string) =>
-    (await send(`http://127.0.0.1:${port}`, 'GET', '/r0', { token })).status;
-  const [good, other] = [await sign(randomUUID()), await sign('other')];
-  const expect = async (what: string, token: string | undefined, expected: number) => {
-    const actual = await status(token);
-    if (actual !== expected) throw new Error(`${what} got ${actual}, not ${expected}`);
+/** The server has both cores meanwhile, so that the compiler's threads are done sooner. */
+async function warmUp(
+  port: number,
+  run: Run,
+  { valid, script, knownScript }: Load,
+  seconds: number,
+) {
+  if (run.traffic === 'throttled' || knownScript) {
+    // This uses up every user's limit, or makes every token known.
+    const count = valid.length * (knownScript ? 1 : TRAFFIC.throttled.rate.limit);
+    await expecting(200, port, count, (index) => textOf(valid[index % valid.length]!));
+  }
+  if (knownScript) await load(port, script, 1);
+  await load(port, knownScript ?? script, seconds);
+}
+
+/** Runs one case. With `isProfiled`, it takes each server's CPU profile, which slows the rounds. */
+export async function measure(
+  run: Run,
+  timing: Timing,
+  { folder, redis, postgres }: Services,
+  isProfiled = false,
+): Promise<Result[]> {
+  const { platform, alg, traffic } = run;
+  const { rate } = TRAFFIC[traffic];
+  const [signer, otherSigner] = [newSigner(alg), newSigner(alg)];
+  const loads = new Map<string, Load>();
+  const loadOf = async (entrant: Entrant) => {
+    const { routes = 1, keys = 1 } = STACKS[entrant.stack];
+    const file = join(folder, `${routes}-${keys}.lua`);
+    if (!loads.has(file)) loads.set(file, await loadFor(run, entrant, signer, file));
+    return loads.get(file)!;
   };
-  await Promise.all(
-    Array.from({ length: 10 }, async () => {
-      for (let sent = 0; sent < LIMIT / 10; sent++) await expect('a good token', good, 200);
-    }),
-  );
-  await expect('a request over the limit', good, 429);
-  await expect('no token', undefined, 401);
-  await expect('another key’s token', await signByStranger('other'), 401);
-  await expect(
-    'a known signature on other claims',
-    other.replace(/[^.]+$/, good.split('.')[2]!),
-    401,
-  );
-  await expect('an expired token', await sign('other', { exp: 1 }), 401);
-  await expect('a user outside the group', await sign('other', { groups: [] }), 403);
-}
-
-interface Runner {
-  name: StackName;
-  server: Server;
-  script: string;
-  result: Result;
-}
-
-/** Only the stack under test runs: another's timers and garbage collection would share its core. */
-async function awake<T>({ name, server }: Runner, work: (port: number) => Promise<T>): Promise<T> {
-  server.child.kill('SIGCONT');
-  try {
-    return await work(server.port);
-  } catch (error) {
-    throw new Error(`${name}: ${(error as Error).message}`, { cause: error });
-  } finally {
-    server.child.kill('SIGSTOP');
-  }
-}
-
-/** Each stack has a load of its own throughout, and is woken for its turns. */
-async function playRound(runners: Runner[]): Promise<void> {
-  const longest = Math.ceil((3 * runners.length * TURNS * TURN_MS) / 1000) + 10;
-  const turns = runners.map((runner) => ({
-    runner,
-    ms: 0,
-    loaded: load(runner.server.port, runner.script, longest),
+  const results = run.entrants.map((entrant): Result => ({
+    ...entrant,
+    perSecond: [],
+    cpuMicroseconds: [],
+    p99Ms: [],
+    quietP99Ms: [],
+    profiles: [],
   }));
-  await sleep(200);
-  for (let turn = 0; turn < TURNS; turn++) {
-    for (const one of turn % 2 ? turns.toReversed() : turns) {
-      const started = performance.now();
-      await awake(one.runner, () => sleep(TURN_MS));
-      one.ms += performance.now() - started;
-    }
-  }
-  for (const { loaded } of turns) loaded.stop();
-  await Promise.allSettled(turns.map(({ loaded }) => loaded));
-  for (const { runner, ms, loaded } of turns) {
-    const { requests } = await awake(runner, async (port) => {
-      // Lets the server close this round's connections outside its next turn.
-      await send(`http://127.0.0.1:${port}`, 'GET', '/none', { headers: { connection: 'close' } });
-      return loaded;
-    });
-    runner.result.perSecond.push(requests / (ms / 1000));
-  }
-}
 
-async function scriptFor(
-  name: StackName,
-  group: Group,
-  sign: Sign,
-  folder: string,
-): Promise<string> {
-  const { routes = 1, keys = 1 } = STACKS[name];
-  const file = join(folder, `${group.platform}-${group.alg}-${routes}-${keys}.lua`);
-  if (existsSync(file)) return file;
-  const requests = Array.from({ length: USERS }, async (_, user) => ({
-    path: `/r${user % routes}`,
-    // Users are named by the group, since its stacks count in the Redis of the groups before.
-    token: await sign(`${group.platform}-${group.alg}-${user}`, {}, kidOf(user % keys)),
-  }));
-  writeScript(file, await Promise.all(requests));
-  return file;
-}
+  async function start(
+    result: Result,
+    database: number,
+  ): Promise<Runner & Load & { samples: Result }> {
+    const setup = {
+      platform,
+      alg,
+      rate,
+      stack: result.stack,
+      build: result.build.folder,
+      key: signer.key,
+      // Each server has a database of its own, so that it sees no other server's counts.
+      redisUrl: redis && `${redis.url}/${database}`,
+      postgresUrl: postgres?.url,
+    };
+    const [server, itsLoad] = [
+      await startServer('stack-server.js', setup, [], '0,1'),
+      await loadOf(result),
+    ];
+    return { ...itsLoad, entrant: result, server, samples: result };
+  }
 
-export async function measure(group: Group, plan: Plan): Promise<Map<StackName, Result>> {
-  const { names, starts, redisPort, folder } = plan;
-  const [{ key, sign }, stranger] = [newKey(group.alg), newKey(group.alg)];
-  const results = new Map<StackName, Result>(
-    names.map((name) => [name, { perSecond: [], p99Ms: [], profiles: [] }]),
-  );
-  for (let start = 0; start < starts; start++) {
-    const runners: Runner[] = [];
+  for (let index = 0; results.some(({ starts }) => index < starts); index++) {
+    const playing = results.filter(({ starts }) => index < starts);
+    const runners: Awaited<ReturnType<typeof start>>[] = [];
+    await redis?.command('flushall');
     try {
-      // Both ways round, so that no stack is always the one that has waited longest.
-      for (const name of start % 2 ? names.toReversed() : names) {
-        const setup = { ...group, stack: name, key, redisPort };
-        const server = await startServer('stack-server.js', setup);
-        const script = await scriptFor(name, group, sign, folder);
-        runners.push({ name, server, script, result: results.get(name)! });
-        await awake(runners.at(-1)!, (port) => load(port, script, WARM_UP_SECONDS));
+      // The order alternates, so that no stack is always the one that has waited longest.
+      for (const result of index % 2 ? playing.toReversed() : playing) {
+        const runner = await start(result, runners.length);
+        runners.push(runner);
+        await awake(runner, (port) => warmUp(port, run, runner, timing.warmUpSeconds));
+        if (!timing.onBothCores) pin(runner.server.child.pid!, 0);
       }
-      const profiled = plan.isProfiled ? runners : [];
+      const profiled = isProfiled ? runners : [];
       for (const runner of profiled) await awake(runner, () => runner.server.ask('startProfile'));
-      for (let round = 0; round < ROUNDS_PER_START; round++) await playRound(runners);
+      for (let round = 0; round < timing.rounds; round++) {
+        if (traffic !== 'flood') await playRound(runners, timing.turns);
+        else await playFloodRound(round % 2 ? runners.toReversed() : runners, timing.turns);
+      }
       for (const runner of profiled) {
         const { profile } = await awake(runner, () => runner.server.ask('stopProfile'));
-        runner.result.profiles.push(profile);
+        runner.samples.profiles.push(profile);
       }
       for (const runner of runners) {
-        // Apart from the rounds, whose pauses would count as latency.
-        const { p99Ms } = await awake(runner, (port) => load(port, runner.script, LATENCY_SECONDS));
-        runner.result.p99Ms.push(p99Ms);
-        if (!STACKS[runner.name].isBare) {
-          await awake(runner, (port) => checkRefusals(port, sign, stranger.sign));
-        }
+        const { server, script, samples } = runner;
+        const { isBare, uses } = STACKS[samples.stack];
+        const table = uses?.includes('postgres') ? postgres : undefined;
+        await awake(runner, async (port) => {
+          // Latency is measured apart from the rounds, whose pauses would count.
+          if (traffic !== 'flood')
+            samples.p99Ms.push((await load(port, script, LATENCY_SECONDS)).p99Ms);
+          if (!isBare) await checkStack({ server, rate, signer, otherSigner, postgres: table });
+        });
       }
     } finally {
       for (const { server } of runners) await server.stop();

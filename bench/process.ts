@@ -5,14 +5,18 @@ import { fileURLToPath } from 'node:url';
 
 const canPin = availableParallelism() > 1 && spawnSync('taskset', ['-V']).status === 0;
 
-/** The command line that runs a program on one core: 0 for servers, 1 for the load. */
-export function onCore(core: 0 | 1, command: string[]): [string, string[]] {
-  const [program, ...args] = canPin ? ['taskset', '-c', String(core), ...command] : command;
+/** Core 0 is for servers, and core 1 is for the load and the databases. */
+export type Cores = 0 | 1 | '0,1';
+
+/** The command line that runs a program on these cores. */
+export function onCores(cores: Cores, command: string[]): [string, string[]] {
+  const [program, ...args] = canPin ? ['taskset', '-c', String(cores), ...command] : command;
   return [program!, args];
 }
 
-export function pin(pid: number, core: 0 | 1): void {
-  if (canPin) spawnSync('taskset', ['-a', '-p', '-c', String(core), String(pid)]);
+/** Moves a process to these cores. The processes that it starts afterwards inherit them. */
+export function pin(pid: number, cores: Cores): void {
+  if (canPin) spawnSync('taskset', ['-a', '-p', '-c', String(cores), String(pid)]);
 }
 
 export function machine(): string {
@@ -25,7 +29,7 @@ export interface Server {
   port: number;
   child: ChildProcess;
   /** Calls one of the functions that the server gave to `serve`. */
-  ask: (name: string) => Promise<any>;
+  ask: (name: string, argument?: unknown) => Promise<any>;
   stop(): Promise<void>;
 }
 
@@ -34,15 +38,15 @@ export async function startServer(
   script: string,
   setup: object,
   flags: string[] = [],
-  pinned = true,
+  cores: Cores = 0,
 ): Promise<Server> {
   const command = [process.execPath, ...flags, fileURLToPath(new URL(script, import.meta.url))];
-  const [program, args] = pinned ? onCore(0, command) : [command[0]!, command.slice(1)];
+  const [program, args] = onCores(cores, command);
   const child = spawn(program, args, { stdio: ['ignore', 'inherit', 'inherit', 'ipc'] });
   const kill = () => child.kill('SIGKILL');
   process.once('exit', kill);
   const ended = once(child, 'exit');
-  const send = async (message: object | string) => {
+  const send = async (message: object) => {
     child.send(message);
     const [answer] = await Promise.race([once(child, 'message'), ended.then(() => [undefined])]);
     if (answer === undefined) throw new Error(`${script} ended.`);
@@ -51,7 +55,7 @@ export async function startServer(
   return {
     port: (await send(setup)).port,
     child,
-    ask: send,
+    ask: (name, argument) => send({ name, argument }),
     async stop() {
       process.off('exit', kill);
       kill();
@@ -62,12 +66,16 @@ export async function startServer(
 
 /** The server's side of `startServer`. It ends when the benchmark does. */
 export async function serve<S>(
-  start: (setup: S) => Promise<{ port: number; answers?: Record<string, () => unknown> }>,
+  start: (
+    setup: S,
+  ) => Promise<{ port: number; answers?: Record<string, (argument: any) => unknown> }>,
 ): Promise<void> {
   process.once('disconnect', () => process.exit());
   const [setup] = await once(process, 'message');
   const { port, answers = {} } = await start(setup);
-  process.on('message', async (name: string) => process.send!((await answers[name]!()) as object));
+  process.on('message', async ({ name, argument }: { name: string; argument: unknown }) =>
+    process.send!((await answers[name]!(argument)) ?? {}),
+  );
   process.send!({ port });
 }
 

@@ -26,6 +26,10 @@ export class Claims {
     if (!holds) process.exitCode = 1;
   }
 
+  toJSON(): object[] {
+    return this.#rows.map(([claim, measured, result]) => ({ claim, measured, result }));
+  }
+
   print(): void {
     if (this.#rows.length > 0) printTable(['Claim', 'Measured', 'Result'], this.#rows);
   }

@@ -1,6 +1,5 @@
 // The guards that the library is measured against.
 import { createPublicKey, createSecretKey, webcrypto } from 'node:crypto';
-import { setImmediate } from 'node:timers/promises';
 import { ThrottlerStorageRedisService } from '@nest-lab/throttler-storage-redis';
 import {
   type CanActivate,
@@ -14,11 +13,12 @@ import {
 import { APP_GUARD, Reflector } from '@nestjs/core';
 import { AuthGuard, PassportStrategy } from '@nestjs/passport';
 import { ThrottlerGuard, ThrottlerModule } from '@nestjs/throttler';
-import { createVerifier, type VerifierOptions } from 'fast-jwt';
+import { createDecoder, createVerifier } from 'fast-jwt';
 import { importSPKI, jwtVerify } from 'jose';
 import { ExtractJwt, Strategy } from 'passport-jwt';
-import { RateLimiterMemory } from 'rate-limiter-flexible';
-import { connect, GROUP, LIMIT, type StackSetup, type Wiring } from './setup.js';
+import { RateLimiterMemory, RateLimiterRedis, RateLimiterRes } from 'rate-limiter-flexible';
+import { connect, GROUP, type StackSetup, type Wiring } from './setup.js';
+import type { FindUser } from './users-table.js';
 
 @Injectable()
 class RolesGuard implements CanActivate {
@@ -36,7 +36,7 @@ class RolesGuard implements CanActivate {
 
 /** passport-jwt, a roles guard and @nestjs/throttler, as Nest's guides put them together. */
 export function usual(setup: StackSetup, { keyObject = false, redis = false }): Wiring {
-  const { alg, key } = setup;
+  const { alg, key, rate } = setup;
   const parsed = alg === 'HS256' ? createSecretKey(Buffer.from(key)) : createPublicKey(key);
   @Injectable()
   class JwtStrategy extends PassportStrategy(Strategy) {
@@ -53,7 +53,7 @@ export function usual(setup: StackSetup, { keyObject = false, redis = false }): 
     }
   }
   const throttler = ThrottlerModule.forRoot({
-    throttlers: [{ limit: LIMIT, ttl: 60_000 }],
+    throttlers: [{ limit: rate.limit, ttl: rate.seconds * 1000 }],
     getTracker: (request) => request.user.sub,
     storage: redis ? new ThrottlerStorageRedisService(connect(setup)) : undefined,
   });
@@ -66,8 +66,8 @@ export function usual(setup: StackSetup, { keyObject = false, redis = false }): 
 }
 
 /** The leanest guard: no decorators to read, no headers to send, one `await` if `verify` allows. */
-function handWritten(verify: (token: string) => any): Wiring {
-  const limiter = new RateLimiterMemory({ points: LIMIT, duration: 60 });
+function handWritten({ rate }: StackSetup, verify: (token: string) => any): Wiring {
+  const limiter = new RateLimiterMemory({ points: rate.limit, duration: rate.seconds });
   const guard: CanActivate = {
     async canActivate(context) {
       const request = context.getArgByIndex(0);
@@ -91,68 +91,61 @@ function handWritten(verify: (token: string) => any): Wiring {
   return { providers: [{ provide: APP_GUARD, useValue: guard }] };
 }
 
-export function onFastJwt({ alg, key }: StackSetup, more: Partial<VerifierOptions> = {}): Wiring {
-  // Its default cache of 1,000 would not hold the 2,000 tokens.
-  return handWritten(createVerifier({ ...more, key, algorithms: [alg], cache: 10_000 }));
+// The default cache of fast-jwt has 1,000 places, and would not hold the 2,000 tokens.
+const fastJwtVerifier = ({ alg, key }: StackSetup, cache: number | false = 10_000) =>
+  createVerifier({ key, algorithms: [alg], cache });
+
+export function onFastJwt(setup: StackSetup, cache?: false): Wiring {
+  return handWritten(setup, fastJwtVerifier(setup, cache));
 }
 
-export async function onJose({ alg, key }: StackSetup): Promise<Wiring> {
+export async function onJose(setup: StackSetup): Promise<Wiring> {
+  const { alg, key } = setup;
   const hmac = { name: 'HMAC', hash: 'SHA-256' };
   const imported = await (alg === 'HS256'
     ? webcrypto.subtle.importKey('raw', Buffer.from(key), hmac, false, ['verify'])
     : importSPKI(key, alg));
   const options = { algorithms: [alg] };
-  return handWritten((token) => jwtVerify(token, imported, options));
+  return handWritten(setup, (token) => jwtVerify(token, imported, options));
 }
 
-/** Checks nothing, and lets in together the requests that came together, as a batch on Redis does. */
-export function waiting(): Wiring {
-  let batch: Promise<boolean> | undefined;
-  const canActivate = () =>
-    (batch ??= setImmediate().then(() => {
-      batch = undefined;
-      return true;
-    }));
-  return { providers: [{ provide: APP_GUARD, useValue: { canActivate } }] };
-}
-
-/**
- * The floor: the three jobs in one function, with unbounded maps and nothing to set. If dutiful, it
- * also sends `RateLimit` and gives each request a user of its own, as the library has to.
- */
-export function minimal({ alg, key }: StackSetup, isDutiful = false): Wiring {
-  const verify = createVerifier({ key, algorithms: [alg] });
-  const known = new Map<string, { header: string; claims: any }>();
-  const logs = new Map<string, number[]>();
-  const canActivate = (context: ExecutionContext) => {
-    const request = context.getArgByIndex(0);
-    const header: string = request.headers.authorization ?? '';
-    let entry = known.get(header.slice(-12));
-    try {
-      if (entry?.header !== header) {
-        known.set(header.slice(-12), (entry = { header, claims: verify(header.slice(7)) }));
+/** The guard on fast-jwt with the user from Postgres, and with revocation and counts in Redis. */
+export function inProduction(setup: StackSetup, findUser: FindUser): Wiring {
+  const verify = fastJwtVerifier(setup);
+  // The library sends the commands of concurrent requests together, so this guard does too.
+  const redis = connect(setup, true);
+  const { limit: points, seconds: duration } = setup.rate;
+  const limiter = new RateLimiterRedis({ storeClient: redis, points, duration });
+  const guard: CanActivate = {
+    async canActivate(context) {
+      const request = context.getArgByIndex(0);
+      const header = request.headers.authorization;
+      if (!header?.startsWith('Bearer ')) throw new UnauthorizedException();
+      let claims;
+      try {
+        claims = verify(header.slice(7));
+      } catch {
+        throw new UnauthorizedException();
       }
-    } catch {
-      throw new UnauthorizedException();
-    }
-    const [{ claims }, now] = [entry, Date.now()];
-    if (claims.exp * 1000 <= now) throw new UnauthorizedException();
-    if (!claims.groups.includes(GROUP)) throw new ForbiddenException();
-    let log = logs.get(claims.sub);
-    if (log === undefined) logs.set(claims.sub, (log = []));
-    while (log.length > 0 && log[0]! <= now - 60_000) log.shift();
-    if (log.length >= LIMIT) throw new HttpException('Too Many Requests', 429);
-    log.push(now);
-    request.user = isDutiful ? userOf(claims) : claims;
-    if (isDutiful) {
-      const reset = Math.ceil((log[0]! + 60_000 - now) / 1000);
-      context.getArgByIndex(1).header('ratelimit', `"user";r=${LIMIT - log.length};t=${reset}`);
-    }
-    return true;
+      const [revoked, loggedOutAt] = await redis.mget(`jti:${claims.jti}`, `logout:${claims.sub}`);
+      if (revoked || claims.iat * 1000 <= Number(loggedOutAt)) throw new UnauthorizedException();
+      const user = (request.user = await findUser(claims.sub));
+      if (!user?.isActive) throw new UnauthorizedException();
+      if (!user.groups.includes(GROUP)) throw new ForbiddenException();
+      try {
+        await limiter.consume(user.id);
+      } catch (error) {
+        throw error instanceof RateLimiterRes ? new HttpException('Too Many Requests', 429) : error;
+      }
+      return true;
+    },
   };
-  return { providers: [{ provide: APP_GUARD, useValue: { canActivate } }] };
-}
-
-function userOf({ sub, username, groups }: any) {
-  return { id: sub, username, groups: groups.slice(), permissions: [], scope: [] };
+  return {
+    providers: [{ provide: APP_GUARD, useValue: guard }],
+    actions: () => ({
+      logout: (token) => redis.set(`jti:${createDecoder()(token).jti}`, 1),
+      logoutAll: (userId) => redis.set(`logout:${userId}`, Date.now()),
+      userChanged: () => {},
+    }),
+  };
 }

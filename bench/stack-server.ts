@@ -10,7 +10,7 @@ import { type StackName, STACKS } from './stacks.js';
 
 await serve(async (setup: StackSetup & { stack: StackName }) => {
   const stack = STACKS[setup.stack];
-  const { decorator, ...wiring } = await stack.wire(setup);
+  const { decorator, actions, ...wiring } = await stack.wire(setup);
 
   @Controller()
   class TrivialController {}
@@ -29,6 +29,8 @@ await serve(async (setup: StackSetup & { stack: StackName }) => {
 
   const inspector = new Session();
   const answers = {
+    ...actions?.(app),
+    cpuUsage: () => process.cpuUsage(),
     async startProfile() {
       inspector.connect();
       await inspector.post('Profiler.enable');

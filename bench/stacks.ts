@@ -1,39 +1,20 @@
-import { APP_GUARD } from '@nestjs/core';
-import {
-  HasGroup,
-  JwtKeysModule,
-  type JwtKeysOptions,
-  Permissions,
-  UserRateThrottle,
-} from 'nestjs-jwt-keys';
-import { redisStore } from 'nestjs-jwt-keys/redis';
-import { minimal, onFastJwt, onJose, usual, waiting } from './rivals.js';
-import { connect, GROUP, LIMIT, type StackSetup, type Wiring } from './setup.js';
+import type { JwtKeysOptions } from 'nestjs-jwt-keys';
+import { importFrom, type Library } from './builds.js';
+import { inProduction, onFastJwt, onJose, usual } from './rivals.js';
+import { connect, GROUP, type StackSetup, type Wiring } from './setup.js';
+import { findBatched, findEach, type FindUser } from './users-table.js';
 
 const MANY = 1000;
 
-export type StackName =
-  | 'bare'
-  | 'empty-guard'
-  | 'waiting-guard'
-  | 'minimal'
-  | 'minimal-dutiful'
-  | 'ours'
-  | 'fast-jwt'
-  | 'fast-jwt-unhashed'
-  | 'ours-uncached'
-  | 'jose'
-  | 'usual-keyobject'
-  | 'usual'
-  | 'ours-redis'
-  | 'usual-redis'
-  | 'bare-large'
-  | 'ours-uncached-keys'
-  | 'ours-large';
-
 export const kidOf = (index: number) => `key-${String(index).padStart(4, '0')}`;
 
-function ours({ alg, key }: StackSetup, changes: JwtKeysOptions = {}, keyCount = 1): Wiring {
+async function ours(
+  setup: StackSetup,
+  changes: JwtKeysOptions = {},
+  keyCount = 1,
+): Promise<Wiring> {
+  const { alg, key, rate } = setup;
+  const library = await importFrom(setup.build);
   const material = alg === 'HS256' ? { secret: key } : { publicKey: key };
   const keys = Array.from({ length: keyCount }, (_, index) => ({
     kid: kidOf(index),
@@ -42,16 +23,36 @@ function ours({ alg, key }: StackSetup, changes: JwtKeysOptions = {}, keyCount =
   }));
   const options = {
     keys,
-    throttles: [UserRateThrottle],
-    rates: { user: `${LIMIT}/min` },
+    throttles: [library.UserRateThrottle],
+    rates: { user: `${rate.limit}/${rate.seconds}s` },
     ...changes,
   };
-  // A rule of its own for each route, as when each handler has the decorator written out.
-  const decorator: MethodDecorator = (...site) => Permissions(HasGroup(GROUP))(...site);
-  return { imports: [JwtKeysModule.forRoot(options)], decorator };
+  return {
+    imports: [library.JwtKeysModule.forRoot(options)],
+    // Each route gets a rule of its own, as when each handler has the decorator written out.
+    decorator: (...site) => library.Permissions(library.HasGroup(GROUP))(...site),
+    actions: (app) => ({
+      logout: (token) => app.get(library.RevocationService).logout(token),
+      logoutAll: (userId) => app.get(library.RevocationService).logoutAll(userId),
+      userChanged: (userId) => changes.userCache && app.get(library.UserCache).invalidate(userId),
+    }),
+  };
 }
 
-interface Stack {
+async function oursOnRedis(setup: StackSetup, changes: JwtKeysOptions = {}): Promise<Wiring> {
+  const { redisStore } = await importFrom<typeof import('nestjs-jwt-keys/redis')>(
+    setup.build,
+    'stores/redis/index.js',
+  );
+  // A pause between turns must not pass for an outage, nor an outage for speed.
+  const strict = { throttleOutage: 'deny', storeTimeout: '30s' } as const;
+  return ours(setup, { store: redisStore(connect(setup)), ...strict, ...changes });
+}
+
+const oursInProduction = (setup: StackSetup, findById: FindUser, changes?: JwtKeysOptions) =>
+  oursOnRedis(setup, { users: { findById }, revocation: true, ...changes });
+
+export interface Stack {
   label: string;
   wire(setup: StackSetup): Wiring | Promise<Wiring>;
   /** It checks nothing. */
@@ -59,81 +60,87 @@ interface Stack {
   /** Over how many routes and key ids its requests are spread, if more than one. */
   routes?: number;
   keys?: number;
-  /** It answers a side question, so by default it runs with Fastify and RS256 only. Never charted. */
-  isAside?: boolean;
+  /** A stack that uses Postgres loads its users from there, and checks revocation in Redis. */
+  uses?: ('redis' | 'postgres')[];
+  /** A build of the library without this export cannot run the stack. */
+  needsExport?: keyof Library;
 }
 
-export const STACKS: Record<StackName, Stack> = {
+const stacks = {
   bare: { label: 'Bare Nest', isBare: true, wire: () => ({}) },
-  'empty-guard': {
-    label: 'Guard that only returns true',
-    isAside: true,
-    isBare: true,
-    wire: () => ({ providers: [{ provide: APP_GUARD, useValue: { canActivate: () => true } }] }),
-  },
-  'waiting-guard': {
-    label: 'Guard that only holds requests back',
-    isAside: true,
-    isBare: true,
-    wire: waiting,
-  },
-  minimal: { label: 'Minimal synchronous guard', isAside: true, wire: minimal },
-  'minimal-dutiful': {
-    label: 'Minimal guard, with RateLimit and a user',
-    isAside: true,
-    wire: (setup) => minimal(setup, true),
-  },
   ours: { label: 'nestjs-jwt-keys', wire: (setup) => ours(setup) },
-  'fast-jwt': { label: 'Guard on fast-jwt, cached', wire: onFastJwt },
-  'fast-jwt-unhashed': {
-    label: 'Guard on fast-jwt, cached by the whole token',
-    isAside: true,
-    wire: (setup) => onFastJwt(setup, { cacheKeyBuilder: (token) => token }),
-  },
+  'fast-jwt': { label: 'Guard on fast-jwt', wire: (setup) => onFastJwt(setup) },
   'ours-uncached': {
-    label: 'nestjs-jwt-keys, cacheSize: 0',
+    label: 'nestjs-jwt-keys, no cache',
     wire: (setup) => ours(setup, { jwt: { cacheSize: 0 } }),
   },
-  jose: { label: 'Guard on jose, no cache', wire: onJose },
+  'fast-jwt-uncached': {
+    label: 'Guard on fast-jwt, no cache',
+    wire: (setup) => onFastJwt(setup, false),
+  },
+  jose: { label: 'Guard on jose', wire: onJose },
   'usual-keyobject': {
-    label: 'Usual stack, KeyObject',
+    label: 'Passport stack, KeyObject',
     wire: (setup) => usual(setup, { keyObject: true }),
   },
-  usual: { label: 'Usual stack, text key', wire: (setup) => usual(setup, {}) },
-  // A pause between turns must not pass for an outage, nor an outage for speed.
+  usual: { label: 'Passport stack, string key', wire: (setup) => usual(setup, {}) },
   'ours-redis': {
     label: 'nestjs-jwt-keys on Redis',
-    wire: (setup) =>
-      ours(setup, {
-        store: redisStore(connect(setup)),
-        throttleOutage: 'deny',
-        storeTimeout: '30s',
-      }),
+    uses: ['redis'],
+    wire: (setup) => oursOnRedis(setup),
   },
   'usual-redis': {
-    label: 'Usual stack, KeyObject, on Redis',
+    label: 'Passport stack, KeyObject, on Redis',
+    uses: ['redis'],
     wire: (setup) => usual(setup, { keyObject: true, redis: true }),
+  },
+  'ours-user-cache': {
+    label: 'nestjs-jwt-keys, userCache',
+    uses: ['redis', 'postgres'],
+    needsExport: 'UserCache',
+    wire: (setup) => oursInProduction(setup, findEach(setup), { userCache: { ttl: '30s' } }),
+  },
+  'ours-batched': {
+    label: 'nestjs-jwt-keys, DataLoader',
+    uses: ['redis', 'postgres'],
+    wire: (setup) => oursInProduction(setup, findBatched(setup)),
+  },
+  'ours-production': {
+    label: 'nestjs-jwt-keys, a query per request',
+    uses: ['redis', 'postgres'],
+    wire: (setup) => oursInProduction(setup, findEach(setup)),
+  },
+  'fast-jwt-batched': {
+    label: 'Guard on fast-jwt, DataLoader',
+    uses: ['redis', 'postgres'],
+    wire: (setup) => inProduction(setup, findBatched(setup)),
+  },
+  'fast-jwt-production': {
+    label: 'Guard on fast-jwt, a query per request',
+    uses: ['redis', 'postgres'],
+    wire: (setup) => inProduction(setup, findEach(setup)),
   },
   'bare-large': {
     label: 'Bare Nest, 1,000 routes',
     isBare: true,
     routes: MANY,
     keys: MANY,
-    isAside: true,
     wire: () => ({}),
-  },
-  // A cached token never looks its key up, so the size of the ring shows only here.
-  'ours-uncached-keys': {
-    label: 'nestjs-jwt-keys, cacheSize: 0, 1,000 keys',
-    keys: MANY,
-    isAside: true,
-    wire: (setup) => ours(setup, { insistOnKid: true, jwt: { cacheSize: 0 } }, MANY),
   },
   'ours-large': {
     label: 'nestjs-jwt-keys, 1,000 routes and keys',
     routes: MANY,
     keys: MANY,
-    isAside: true,
     wire: (setup) => ours(setup, { insistOnKid: true }, MANY),
   },
-};
+  // A cached token never looks its key up, so the size of the ring shows only here.
+  'ours-uncached-keys': {
+    label: 'nestjs-jwt-keys, no cache, 1,000 keys',
+    keys: MANY,
+    wire: (setup) => ours(setup, { insistOnKid: true, jwt: { cacheSize: 0 } }, MANY),
+  },
+} satisfies Record<string, Stack>;
+
+export type StackName = keyof typeof stacks;
+export const STACKS: Record<StackName, Stack> = stacks;
+export const isOurs = (name: StackName) => name.startsWith('ours');

@@ -1,7 +1,7 @@
 import { execFile } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { promisify } from 'node:util';
-import { onCore } from './process.js';
+import type { Request } from './traffic.js';
 
 export const CONNECTIONS = 32;
 
@@ -10,13 +10,25 @@ export interface Loaded {
   p99Ms: number;
 }
 
-/** Writes a wrk script that sends these requests in turn, each built once. */
-export function writeScript(file: string, requests: { path: string; token: string }[]): void {
+/** A wrk script, and the status that every response to it must have. */
+export interface Script {
+  file: string;
+  status: number;
+  /** One of the tokens that it sends. */
+  sample: string;
+}
+
+/** Writes a wrk script that sends these requests in turn, each built once, and counts statuses. */
+export function writeScript(file: string, requests: Request[], status: number): Script {
   const rows = requests.map(({ path, token }) => `{"${path}", "${token}"}`);
   writeFileSync(
     file,
     `local rows = {${rows.join(',\n')}}
-local built, at = {}, 0
+local built, at, worker = {}, 0, nil
+unexpected, example = 0, 0
+function setup(thread)
+  worker = thread
+end
 function init()
   for i, row in ipairs(rows) do built[i] = wrk.format("GET", row[1], {Authorization = "Bearer " .. row[2]}) end
 end
@@ -24,35 +36,43 @@ function request()
   at = at % #built + 1
   return built[at]
 end
+function response(status)
+  if status ~= ${status} then unexpected, example = unexpected + 1, status end
+end
 function done(summary, latency)
   local e = summary.errors
-  io.write(string.format('\\n[%d, %d, %d]', summary.requests, latency:percentile(99),
-    e.status + e.connect + e.read + e.write + e.timeout))
+  io.write(string.format('\\n[%d, %d, %d, %d, %d]', summary.requests, latency:percentile(99),
+    e.connect + e.read + e.write + e.timeout, worker:get("unexpected"), worker:get("example")))
 end`,
   );
+  return { file, status, sample: requests[0]!.token };
 }
 
-/** Loads a loopback port for `seconds` or until `stop`. Rejects if a request was refused or lost. */
+/**
+ * Loads a loopback port for `seconds` or until `stop`, from this process's cores. It rejects if a
+ * request was lost or got another status than the script's.
+ */
 export function load(
   port: number,
-  script: string,
+  { file, status }: Script,
   seconds: number,
 ): Promise<Loaded> & { stop(): void } {
-  const command = [
-    'wrk',
-    '-t1',
-    `-c${CONNECTIONS}`,
-    `-d${seconds}s`,
-    '--timeout',
-    '30s',
-    '-s',
-    script,
-  ];
-  const running = promisify(execFile)(...onCore(1, [...command, `http://127.0.0.1:${port}`]));
+  const flags = ['-t1', `-c${CONNECTIONS}`, `-d${seconds}s`, '--timeout', '30s', '-s', file];
+  const running = promisify(execFile)('wrk', [...flags, `http://127.0.0.1:${port}`]);
   const loaded = running.then(({ stdout }) => {
-    const [requests, p99, failures] = JSON.parse(stdout.slice(stdout.lastIndexOf('\n')));
-    if (failures === 0 && requests > 0) return { requests, p99Ms: p99 / 1000 };
-    throw new Error(`${failures} of ${requests} good requests failed`);
+    const summary = JSON.parse(stdout.slice(stdout.lastIndexOf('\n')));
+    const [requests, p99, lost, unexpected, example] = summary;
+    if (unexpected > 0) {
+      throw new Error(
+        `${unexpected} of ${requests} responses were not ${status}: one was ${example}.`,
+      );
+    }
+    if (lost > 0 || requests === 0) {
+      throw new Error(`${requests} requests got a response, and ${lost} were lost.`);
+    }
+    return { requests, p99Ms: p99 / 1000 };
   });
+  // The caller awaits the result after its turns, and an early failure must wait until then.
+  loaded.catch(() => {});
   return Object.assign(loaded, { stop: () => void running.child.kill('SIGINT') });
 }
