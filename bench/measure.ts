@@ -42,9 +42,9 @@ async function warmUp(
   { valid, script, knownScript }: Load,
   seconds: number,
 ) {
-  if (run.traffic === 'throttled' || knownScript) {
-    // This uses up every user's limit, or makes every token known.
-    const count = valid.length * (knownScript ? 1 : TRAFFIC.throttled.rate.limit);
+  if (run.traffic !== 'forged') {
+    // This fills the caches, and uses up every user's limit if the case asks for that.
+    const count = valid.length * (run.traffic === 'throttled' ? TRAFFIC.throttled.rate.limit : 1);
     await expecting(200, port, count, (index) => textOf(valid[index % valid.length]!));
   }
   if (knownScript) await load(port, script, 1);
