@@ -22,6 +22,8 @@ export class BearerChallenges {
 
   /** The header for a response with this status. `first` is the route's first challenge. */
   header(request: RequestState, error: Error, status: number, first?: string): string | undefined {
+    // A 429 says nothing about the credentials, and is common enough to skip the work below.
+    if (status === 429) return undefined;
     const bearer = [first, ...request.route.challenges].find(
       (one) => one === this.jwt.challenge || schemeOf(one) === 'bearer',
     );

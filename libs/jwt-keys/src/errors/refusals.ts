@@ -78,14 +78,18 @@ export class Refusal extends HttpException {
 
   /** @internal Returns the response body in Nest's own format. */
   nestBody(statusCode: number): Record<string, unknown> {
-    const own = typeof this.detail === 'string' ? {} : this.detail;
+    const { message, code, detail } = this;
     const error = STATUS_CODES[statusCode];
-    return { message: this.message, error, code: this.code, ...own, statusCode };
+    if (typeof detail === 'string') return { message, error, code, statusCode };
+    return { message, error, code, ...detail, statusCode };
   }
 
   /** @internal Sets what exception filters read with `getStatus()` and `getResponse()`. */
   setResponse(status: number, response: object): void {
-    Object.assign(this, { status, response });
+    // `HttpException` declares these two fields as private.
+    const fields = this as unknown as { status: number; response: object };
+    fields.status = status;
+    fields.response = response;
   }
 }
 
