@@ -3,32 +3,11 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { compileFunction } from 'node:vm';
 import ts from 'typescript';
+import { applyDiff, type Sources } from '../docs/diffs.js';
 import { parsePage, ROOT } from '../docs/markdown.js';
-
-/** Maps each file's name to its TypeScript source. */
-export type Sources = Record<string, string>;
 
 const FOLDER = join(ROOT, 'test/authentication/passport-app');
 const PAGE = 'docs/from-passport.md';
-
-function applyDiff(before: Sources, diff: string): Sources {
-  const sources = { ...before };
-  for (const hunk of diff.split(/^@@ /m).slice(1)) {
-    const [header, ...lines] = hunk.trimEnd().split('\n');
-    const [, isDeleted, file = ''] = /^(delete )?(\S+) @@$/.exec(header!) ?? [];
-    if (sources[file] === undefined) throw new Error(`${PAGE} names no file in "@@ ${header}".`);
-    if (isDeleted) {
-      delete sources[file];
-      continue;
-    }
-    const without = (sign: string) =>
-      lines.flatMap((line) => (line.startsWith(sign) ? [] : [`${line.slice(1)}\n`])).join('');
-    const parts = `\n${sources[file]}`.split(`\n${without('+')}`);
-    if (parts.length !== 2) throw new Error(`This must match once in ${file}:\n${without('+')}`);
-    sources[file] = parts.join(`\n${without('-')}`).slice(1);
-  }
-  return sources;
-}
 
 /** Returns the sources after each step. Step 0 is the application before the move. */
 export function readSteps(): Sources[] {

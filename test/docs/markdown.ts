@@ -27,7 +27,7 @@ export function parsePage(path: string, source: string): Page {
   return { path, blocks, prose: text.replace(FENCED, (block) => block.replace(/.+/g, '')) };
 }
 
-const readPage = (path: string) => parsePage(path, readFileSync(join(ROOT, path), 'utf8'));
+export const readPage = (path: string) => parsePage(path, readFileSync(join(ROOT, path), 'utf8'));
 
 /** The pages at the root and under docs/. */
 export function allPages(): Page[] {

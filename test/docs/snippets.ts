@@ -2,8 +2,11 @@ import { join, resolve } from 'node:path';
 import ts from 'typescript';
 import { type Page, ROOT } from './markdown.js';
 
-export const snippetsOf = (page: Page) =>
-  page.blocks.filter(({ language }) => ['ts', 'typescript'].includes(language));
+/** The tutorial's blocks import each other, so test/package builds them as one project. */
+export const snippetsOf = ({ path, blocks }: Page) =>
+  path === 'docs/tutorial.md'
+    ? []
+    : blocks.filter(({ language }) => ['ts', 'typescript'].includes(language));
 
 function compilerOptions(): ts.CompilerOptions {
   const config = {
