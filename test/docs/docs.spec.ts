@@ -1,10 +1,12 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, it } from 'vitest';
+import { ENTRY_POINTS, hoversOf, problemOf, sourcesWithExamples } from './hovers.js';
 import { allPages, brokenLinks, parsePage, ROOT } from './markdown.js';
-import { snippetChecker, snippetsOf } from './snippets.js';
+import { programOf, snippetsOf, typeErrors } from './snippets.js';
 
 const pages = allPages();
+const examples = sourcesWithExamples();
 
 const faulty = parsePage(
   'docs/faulty.md',
@@ -27,16 +29,51 @@ const faulty = parsePage(
   ].join('\n'),
 );
 
-describe('the code in the docs', () => {
-  let typeErrors: ReturnType<typeof snippetChecker>;
-  beforeAll(() => void (typeErrors = snippetChecker([...pages, faulty])));
+let program: ReturnType<typeof programOf>;
+beforeAll(() => void (program = programOf([...pages, ...examples, faulty], ENTRY_POINTS)));
 
+const MOST_USED = `JwtKeysModule.forRoot JwtKeysModule.forRootAsync Public OptionalAuth Roles
+  Permissions Authentication Throttle SkipThrottle CurrentUser CurrentAuth CheckObject
+  IsAuthenticated HasRole HasPermission HasScope or Permission Authenticator UserProvider
+  TokenService TokenService.kind LoginService RevocationService ApiTokenService
+  ApiTokenAuthentication PermissionService ThrottleService PipelineMiddleware UserCache
+  hashPassword verifyPassword keyRingFile managedKeys memoryStore redisStore postgresStore onEvent
+  createOpenApiDocument actingAs overrideOptions JwtKeysConfig.issuers JwtKeysConfig.refreshTokens
+  JwtKeysConfig.versioning`.split(/\s+/);
+
+describe('the hovers', () => {
+  it('have a whole sentence for each export and member, and the default of each option', () => {
+    const hovers = hoversOf(program);
+    expect(hovers.map(({ name }) => name)).toContain('TokenOptions.expiresIn');
+    expect(hovers.flatMap((hover) => problemOf(hover) ?? [])).toEqual([]);
+  });
+
+  it('are reported if they are missing, a fragment, or an option without its default', () => {
+    const hover = { name: 'x', file: 'x.ts', examples: 0, isOption: true };
+    expect(problemOf({ ...hover, text: 'It is off by default.' })).toBeUndefined();
+    expect(problemOf({ ...hover, text: '' })).toMatch(/sentence/);
+    expect(problemOf({ ...hover, text: 'Any user may.' })).toMatch(/sentence/);
+    expect(problemOf({ ...hover, text: 'It turns the cache on.' })).toMatch(/default/);
+  });
+
+  it('have an example for what is used most', () => {
+    const shown = hoversOf(program).flatMap(({ name, examples }) => (examples > 0 ? name : []));
+    expect(MOST_USED.filter((name) => !shown.includes(name))).toEqual([]);
+  });
+
+  it.for(examples)('have examples that compile in $path', (source) => {
+    expect(snippetsOf(source)).toHaveLength(source.prose.match(/@example/g)!.length);
+    expect(typeErrors(program, source).join('\n')).toBe('');
+  });
+});
+
+describe('the code in the docs', () => {
   it.for(pages.filter((page) => snippetsOf(page).length > 0))('compiles in $path', (page) => {
-    expect(typeErrors(page).join('\n')).toBe('');
+    expect(typeErrors(program, page).join('\n')).toBe('');
   });
 
   it('is checked block by block, and a fault is named by its page and line', () => {
-    expect(typeErrors(faulty)).toEqual([
+    expect(typeErrors(program, faulty)).toEqual([
       expect.stringMatching(/^docs\/faulty.md:11: Type 'number' is not assignable/),
       "docs/faulty.md:14: Cannot find name 'JwtKeysModule'.",
     ]);

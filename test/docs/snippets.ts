@@ -16,30 +16,28 @@ function compilerOptions(): ts.CompilerOptions {
   return ts.parseJsonConfigFileContent(config, ts.sys, ROOT).options;
 }
 
-/**
- * Puts every snippet into one program, as a module of its own. The function that it returns gives
- * one line for each type error on a page.
- */
-export function snippetChecker(pages: Page[]): (page: Page) => string[] {
-  const fileOf = (page: Page, line: number) => join(ROOT, `${page.path}.${line}.ts`);
+const fileOf = (page: Page, line: number) => join(ROOT, `${page.path}.${line}.ts`);
+
+/** Puts every snippet into one program, as a module of its own, beside the files in `others`. */
+export function programOf(pages: Page[], others: string[]): ts.Program {
   const sources = new Map(
     pages.flatMap((page) => snippetsOf(page).map(({ line, code }) => [fileOf(page, line), code])),
   );
   const options = compilerOptions();
   const host = ts.createCompilerHost(options);
-  host.jsDocParsingMode = ts.JSDocParsingMode.ParseForTypeErrors;
   host.readFile = (path) => sources.get(resolve(path)) ?? ts.sys.readFile(path);
-  const program = ts.createProgram([...sources.keys()], options, host);
+  return ts.createProgram([...sources.keys(), ...others], options, host);
+}
 
-  return (page) =>
-    snippetsOf(page).flatMap(({ line }) => {
-      const file = program.getSourceFile(fileOf(page, line))!;
-      return [
-        ...program.getSyntacticDiagnostics(file),
-        ...program.getSemanticDiagnostics(file),
-      ].map(({ start = 0, messageText }) => {
+/** Returns one line for each type error in a page's snippets. */
+export function typeErrors(program: ts.Program, page: Page): string[] {
+  return snippetsOf(page).flatMap(({ line }) => {
+    const file = program.getSourceFile(fileOf(page, line))!;
+    return [...program.getSyntacticDiagnostics(file), ...program.getSemanticDiagnostics(file)].map(
+      ({ start = 0, messageText }) => {
         const at = line + file.getLineAndCharacterOfPosition(start).line;
         return `${page.path}:${at}: ${ts.flattenDiagnosticMessageText(messageText, '\n')}`;
-      });
-    });
+      },
+    );
+  });
 }
