@@ -6,11 +6,12 @@ import { AccountsController } from './accounts/accounts.controller.js';
 import { UsersService } from './accounts/users.service.js';
 import type { Backend } from './backend/backend.js';
 import { Database } from './backend/database.js';
+import { HomeController } from './home.controller.js';
 import { SongsController } from './songs/songs.controller.js';
 import { SongsService } from './songs/songs.service.js';
 
 @Module({
-  controllers: [AccountsController, SongsController],
+  controllers: [HomeController, AccountsController, SongsController],
   providers: [UsersService, SongsService],
 })
 export class AppModule {
@@ -19,7 +20,7 @@ export class AppModule {
       module: AppModule,
       providers: [{ provide: Database, useValue: database }],
       imports: [
-        // Every route now needs a login, unless it says otherwise.
+        // Every route needs a login, unless it has `@Public()`.
         JwtKeysModule.forRoot({
           users: UsersService,
           keys: managedKeys({ alg: 'ES256', rotateEvery: '30 days', encryptWith: ringSecret }),

@@ -14,6 +14,12 @@ afterAll(() => music?.stop());
 const register = (json: unknown) => music.call('POST', '/auth/register', { json });
 const statusOf = async (...call: Parameters<Example['call']>) => (await music.call(...call)).status;
 
+it('redirects / to Swagger UI', async () => {
+  const { status, headers } = await music.call('GET', '/');
+  expect([status, headers.location]).toEqual([302, '/docs']);
+  expect(await statusOf('GET', '/docs')).toBe(200);
+});
+
 describe('songs', () => {
   it('need a login, and differ in shape between versions', async () => {
     const { token } = await music.join('reader');
