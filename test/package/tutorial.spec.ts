@@ -48,7 +48,12 @@ function patternOf(expected: string): RegExp {
 it('leads from `nest new` to a passing e2e test, and prints what the page shows', async () => {
   cpSync(await tarball(), join(FOLDER, basename(await tarball())));
   const port = await freePort();
-  const env = { ...ENV, PORT: `${port}`, npm_config_prefer_offline: 'true', npm_config_audit: 'false' };
+  const env = {
+    ...ENV,
+    PORT: `${port}`,
+    npm_config_prefer_offline: 'true',
+    npm_config_audit: 'false',
+  };
   const type = openTerminal(env);
   let server: ChildProcess | undefined;
   onTestFinished(() => stop(server));
@@ -61,7 +66,10 @@ it('leads from `nest new` to a passing e2e test, and prints what the page shows'
     const where = `docs/tutorial.md:${line}`;
     if (language === 'ts' || language === 'diff') {
       expect(code, where).not.toMatch(/\bdeclare /);
-      saved = language === 'diff' ? applyDiff(saved, code) : { ...saved, [/^\/\/ (\S+)\n/.exec(code)![1]!]: code };
+      saved =
+        language === 'diff'
+          ? applyDiff(saved, code)
+          : { ...saved, [/^\/\/ (\S+)\n/.exec(code)![1]!]: code };
       for (const [name, source] of Object.entries(saved)) write(join(PROJECT, name), source);
     } else if (language === 'text') {
       expect(linesOf(output).join('\n') + '\n', where).toMatch(patternOf(code));
