@@ -5,16 +5,17 @@ import OidcProvider from 'oidc-provider';
 import { describe, expect, it } from 'vitest';
 import { ADAPTERS, send, startApp } from '../support/app.js';
 import { manualClock, newSecret } from '../support/fixtures.js';
-import { ApiController, newKey, serve } from './provider.js';
+import { ApiController, DISCOVERY, newKey, serve } from './provider.js';
 
 const API = 'urn:example:songs';
 const client = { client_id: 'player', client_secret: newSecret() };
 const [oldKey, nextKey] = [await newKey('old', 'RS256'), await newKey('next', 'RS256')];
+const thirdKey = await newKey('third', 'RS256');
 
 /** A real provider, which can be started again at the same address with other keys. */
-async function startOidcProvider() {
+async function startOidcProvider(mount = serve) {
   let listener: RequestListener;
-  const issuer = await serve((request, response) => listener(request, response));
+  const issuer = await mount((request, response) => listener(request, response));
   const useKeys = (...keys: (typeof oldKey)[]) => {
     listener = new OidcProvider(issuer, {
       jwks: {
@@ -40,7 +41,8 @@ async function startOidcProvider() {
       resource: API,
       ...fields,
     });
-    const answer = await send(issuer, 'POST', '/token', {
+    const { origin } = new URL(issuer);
+    const answer = await send(origin, 'POST', `${issuer.slice(origin.length)}/token`, {
       body: form.toString(),
       headers: {
         'content-type': 'application/x-www-form-urlencoded',
@@ -84,5 +86,50 @@ describe.each(ADAPTERS)('oidc-provider on %s', (adapter) => {
     clock.advance(600);
     await expect.poll(() => status(before), { timeout: 20_000 }).toBe(401);
     expect(await status(after)).toBe(200);
+  });
+
+  it('serves realms that are added and removed while the application runs', async () => {
+    const listeners = new Map<string, RequestListener>();
+    const fetched: string[] = [];
+    const url = await serve((request, response) => {
+      const originalUrl = request.url!;
+      const [, name, path] = /^\/realms\/([^/]+)(.*)/.exec(originalUrl)!;
+      if (request.method === 'GET') fetched.push(name! + path!);
+      listeners.get(name!)!(Object.assign(request, { originalUrl, url: path }), response);
+    });
+    const addRealm = async (name: string, key: typeof oldKey) => {
+      const realm = await startOidcProvider(async (listener) => {
+        listeners.set(name, listener);
+        return `${url}/realms/${name}`;
+      });
+      realm.useKeys(key);
+      return realm.token();
+    };
+    const known = new Set(['acme', 'globex']);
+    const [acme, globex] = [await addRealm('acme', oldKey), await addRealm('globex', nextKey)];
+    const tenants = async (name: string) => known.has(name);
+    const api = await startApp(adapter, {
+      controllers: [ApiController],
+      options: { issuers: [{ issuer: `${url}/realms/{tenant}`, audience: API, tenants }] },
+    });
+    const me = async (token: string) => (await api.get('/me', { token })).body;
+    const userOf = (tenant: string) => ({ id: `${url}/realms/${tenant}#player`, tenant });
+
+    expect([await me(acme), await me(globex)]).toMatchObject([userOf('acme'), userOf('globex')]);
+
+    const initech = await addRealm('initech', thirdKey);
+    expect(await me(initech)).toMatchObject({ statusCode: 401 });
+    expect(fetched).toHaveLength(4);
+    known.add('initech');
+    expect(await me(initech)).toMatchObject(userOf('initech'));
+
+    known.delete('acme');
+    expect([await me(acme), await me(globex)]).toMatchObject([
+      { statusCode: 401, code: 'token_invalid' },
+      userOf('globex'),
+    ]);
+    expect(fetched).toEqual(
+      ['acme', 'globex', 'initech'].flatMap((name) => [name + DISCOVERY, `${name}/jwks`]),
+    );
   });
 });

@@ -45,7 +45,7 @@ export async function serve(listener: RequestListener) {
 
 export type Fault = (response: ServerResponse) => unknown;
 
-interface Signing {
+export interface Signing {
   key?: { kid?: string; alg: string; privateKey: KeyObject | Uint8Array };
   header?: object;
 }

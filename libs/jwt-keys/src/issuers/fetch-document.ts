@@ -5,30 +5,43 @@ import { urlForLog } from './provider-url.js';
 const MAX_BYTES = 1024 * 1024;
 
 /**
+ * A function that sends the GET requests for a provider's discovery document and key sets. It must
+ * pass `init` on, and must not follow redirects. The global `fetch` has this type.
+ */
+export type IssuerFetch = (
+  url: string,
+  init: { headers: Record<string, string>; redirect: 'manual'; signal: AbortSignal },
+) => Promise<{ status: number; body: object | null; redirected?: boolean }>;
+
+/**
  * Fetches a provider's document as a string. It returns, or throws an error that gives the cause,
  * within `timeout` seconds.
  */
 export async function fetchDocument(
   url: URL,
-  timeout: number,
+  { timeout, fetch: send = fetch }: { timeout: number; fetch: IssuerFetch | undefined },
   closed: AbortSignal,
 ): Promise<string> {
   closed.throwIfAborted();
   const request = new AbortController();
+  const { signal } = request;
   const abort = (): void => request.abort();
   const deadline = setTimeout(
-    () => request.abort(new Error(`no whole answer came within ${timeout} s`)),
+    () => request.abort(new Error(`no complete response came within ${timeout} s`)),
     timeout * 1000,
   );
   closed.addEventListener('abort', abort);
+  // The application's own `fetch` may ignore the signal, so the deadline does not depend on it.
+  const aborted = new Promise<never>((_, reject) => {
+    signal.addEventListener('abort', () => reject(signal.reason as Error));
+  });
+  const download = async (): Promise<string> => {
+    const headers = { accept: 'application/json, application/jwk-set+json' };
+    // Redirects are not followed, because they could lead to a URL that was never checked.
+    return readBody(await send(url.href, { headers, redirect: 'manual', signal }), signal);
+  };
   try {
-    const response = await fetch(url, {
-      headers: { accept: 'application/json, application/jwk-set+json' },
-      // Redirects are not followed, because they could lead to a URL that was never checked.
-      redirect: 'manual',
-      signal: request.signal,
-    });
-    return await readBody(response);
+    return await Promise.race([aborted, download()]);
   } catch (error) {
     throw new Error(`fetching ${urlForLog(url)} failed: ${causeOf(error)}`, { cause: error });
   } finally {
@@ -39,18 +52,25 @@ export async function fetchDocument(
   }
 }
 
-async function readBody({ status, body }: Response): Promise<string> {
+async function readBody(
+  response: Awaited<ReturnType<IssuerFetch>>,
+  signal: AbortSignal,
+): Promise<string> {
+  if (typeof response?.status !== 'number') throw new Error('`fetch` did not return a Response');
+  const { status, body, redirected } = response;
+  if (redirected) throw new Error('`fetch` followed a redirect, so it must pass on `init`');
   if (status >= 300 && status < 400) {
-    throw new Error(`the answer is a redirect (${status}), and none is followed`);
+    throw new Error(`the response is a redirect (${status}), and redirects are not followed`);
   }
-  if (status !== 200 || body === null) throw new Error(`the answer has the status ${status}`);
+  if (status !== 200 || body === null) throw new Error(`the response has the status ${status}`);
   const chunks: Uint8Array[] = [];
   let size = 0;
   // The bytes are counted as they arrive, after decompression, so a false `Content-Length` does no
   // harm.
   for await (const chunk of body as AsyncIterable<Uint8Array>) {
+    signal.throwIfAborted();
     size += chunk.length;
-    if (size > MAX_BYTES) throw new Error('the answer is over 1 MiB');
+    if (size > MAX_BYTES) throw new Error('the response is over 1 MiB');
     chunks.push(chunk);
   }
   return new TextDecoder().decode(Buffer.concat(chunks));

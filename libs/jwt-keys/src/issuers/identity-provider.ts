@@ -1,64 +1,63 @@
 import type { Awaitable } from '../async/awaitable.js';
 import { quote } from '../reporting/log-text.js';
-import type { Clock } from '../time/duration.js';
-import type { Authority, Issuers, TokenHeader } from '../tokens/authority.js';
-import type { ClaimReader } from '../tokens/claim-path.js';
+import type { Authority, AuthorityKeys, TokenHeader } from '../tokens/authority.js';
 import { checkAudience, idClaim, invalid } from '../tokens/claim-rules.js';
 import type { NamesReader } from '../tokens/name-lists.js';
-import { checkTokenType, type ClaimsUser } from '../tokens/own-authority.js';
+import { checkTokenType } from '../tokens/own-authority.js';
 import { type RequiredClaim, unmetRequirement } from '../tokens/required-claims.js';
-import type { RolesReader } from '../tokens/roles.js';
 import { type AuthUser, builtByLibrary, type Claims, type VerifiedClaims } from '../users/user.js';
-import { similarIssuerHint } from './provider-url.js';
-import { RemoteKeys, type RemoteKeysSettings } from './remote-keys.js';
+import type { ClaimReaders } from './claim-options.js';
+import type { IssuerOptions, IssuerUser } from './issuer-types.js';
+import type { KeySourceSettings } from './key-source-options.js';
+import type { TenantSettings } from './tenants.js';
 
 /** One validated entry of `issuers`. */
-export interface ProviderSettings extends RemoteKeysSettings {
+export interface ProviderSettings {
+  readonly source: KeySourceSettings;
+  /** This is set if the issuer has `{tenant}`. */
+  readonly tenants: TenantSettings | undefined;
   readonly audience: readonly string[];
-  readonly audienceClaim: string;
+  readonly allowMissingAudience: boolean;
   readonly typ: string | undefined;
   readonly requiredClaims: readonly RequiredClaim[];
   readonly allowBoundTokens: boolean;
   readonly leeway: number;
-  readonly subjectClaim: string;
-  readonly read: Readonly<
-    Record<'subject' | 'username', ClaimReader> &
-      Record<'groups' | 'permissions' | 'scope', NamesReader> &
-      Record<'roles', RolesReader>
-  >;
-  readonly user:
-    | ((claims: VerifiedClaims, built: ClaimsUser) => Awaitable<AuthUser | null | undefined>)
-    | undefined;
+  readonly read: ClaimReaders;
+  readonly user: IssuerOptions['user'];
 }
 
-/** Holds the keys, claim rules and user lookup for the tokens that one identity provider signed. */
-class IdentityProvider implements Authority {
+/**
+ * Holds the keys, claim rules and user lookup for the tokens that one identity provider, or one of
+ * its tenants, signed.
+ */
+export class IdentityProvider implements Authority {
   readonly isExternal = true;
   readonly verifyExpiration = true;
   readonly leeway: number;
-  readonly keys: RemoteKeys;
   readonly subjectClaimLabel: string;
   readonly scopeOf: NamesReader;
   readonly userHookLabel = 'issuers[].user';
 
   constructor(
     private readonly settings: ProviderSettings,
-    clock: Clock,
+    readonly keys: AuthorityKeys,
+    /** The issuer name with which the id of each user starts. */
+    private readonly issuerName: string,
+    private readonly tenant?: string,
   ) {
     this.leeway = settings.leeway;
-    this.subjectClaimLabel = quote(settings.subjectClaim);
+    this.subjectClaimLabel = settings.read.subjectLabel;
     this.scopeOf = settings.read.scope;
-    this.keys = new RemoteKeys(settings, clock);
   }
 
   checkClaims(claims: Claims, header: TokenHeader): void {
-    const { typ, audience, audienceClaim, requiredClaims, allowBoundTokens } = this.settings;
+    const { typ, requiredClaims, allowBoundTokens } = this.settings;
     if (typ !== undefined && mediaType(header.typ ?? '') !== mediaType(typ)) {
       throw invalid(`expected the type ${quote(typ)}, found ${quote(header.typ)}`);
     }
     // The `typ` that is set in the options is accepted even if it is not a standard type.
     checkTokenType(claims, typ === undefined ? header : { alg: header.alg });
-    checkAudience(claims, audience, audienceClaim);
+    this.checkAudience(claims);
     const unmet = unmetRequirement(claims, requiredClaims);
     if (unmet !== undefined) throw invalid(unmet);
     if (claims.cnf !== undefined && !allowBoundTokens) {
@@ -69,21 +68,36 @@ class IdentityProvider implements Authority {
   subjectOf(claims: Claims): string | undefined {
     const subject = idClaim(this.settings.read.subject(claims));
     // An issuer name cannot contain '#', so the first '#' always ends the issuer name.
-    return subject === undefined ? undefined : `${this.settings.issuerNames[0]}#${subject}`;
+    return subject === undefined ? undefined : `${this.issuerName}#${subject}`;
   }
 
   findUser(claims: VerifiedClaims, subject: string): Awaitable<AuthUser | null | undefined> {
     const { read, user } = this.settings;
     const username = read.username(claims);
-    const built = builtByLibrary<ClaimsUser>({
+    const built = builtByLibrary<IssuerUser>({
       id: subject,
       username: typeof username === 'string' ? username : undefined,
       groups: read.groups(claims) ?? [],
       permissions: read.permissions(claims) ?? [],
       scope: read.scope(claims) ?? [],
       ...read.roles(claims),
+      ...(this.tenant !== undefined && { tenant: this.tenant }),
     });
     return user === undefined ? built : user(claims, built);
+  }
+
+  private checkAudience(claims: Claims): void {
+    const { audience, allowMissingAudience, read } = this.settings;
+    let [name, found] = [read.audienceLabel, read.audience(claims)];
+    if (allowMissingAudience && (found === undefined || found === null)) {
+      // A token that lacks a custom audience claim may still name another API in `aud`.
+      [name, found] = ['aud', claims.aud];
+      if (found === undefined) return;
+    }
+    if (audience.length === 0) {
+      throw invalid(`the token is for ${quote(found)}, and its issuer has no \`audience\``);
+    }
+    checkAudience({ [name]: found }, audience, name);
   }
 }
 
@@ -92,28 +106,4 @@ class IdentityProvider implements Authority {
  */
 function mediaType(typ: string): string {
   return typ.toLowerCase().replace(/^application\//, '');
-}
-
-/** The identity providers of one application. Each can be found by any of its issuer names. */
-export class IdentityProviders implements Issuers {
-  readonly #byIssuer = new Map<string, IdentityProvider>();
-
-  constructor(entries: readonly ProviderSettings[], clock: Clock) {
-    for (const settings of entries) {
-      const provider = new IdentityProvider(settings, clock);
-      for (const issuerName of settings.issuerNames) this.#byIssuer.set(issuerName, provider);
-    }
-  }
-
-  find(iss: string): Authority | undefined {
-    return this.#byIssuer.get(iss);
-  }
-
-  hint(iss: string): string | undefined {
-    return similarIssuerHint(iss, this.#byIssuer.keys());
-  }
-
-  close(): void {
-    for (const provider of this.#byIssuer.values()) provider.keys.close();
-  }
 }

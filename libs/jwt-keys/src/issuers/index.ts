@@ -1,2 +1,3 @@
 export type { ClaimPath } from '../tokens/claim-path.js';
-export type { IssuerOptions } from './issuer-options.js';
+export type { IssuerFetch } from './fetch-document.js';
+export type { ClaimFunction, IssuerOptions, IssuerUser } from './issuer-types.js';

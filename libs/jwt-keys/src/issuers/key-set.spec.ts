@@ -34,7 +34,7 @@ describe('a remote key set', async () => {
 
   it.each([
     ['is not an object', null],
-    ['has a "kid" that is not text', { ...rsa, kid: 1 }],
+    ['has a "kid" that is not a string', { ...rsa, kid: 1 }],
     ['is not for signatures', { ...rsa, use: 'enc' }],
     ['is not for signatures', { ...rsa, key_ops: ['wrapKey'] }],
     ['its algorithm "RSA-OAEP"', { ...rsa, alg: 'RSA-OAEP' }],

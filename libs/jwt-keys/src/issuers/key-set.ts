@@ -21,6 +21,13 @@ export const PUBLIC_KEY_ALGORITHMS = ALGORITHMS.filter((alg) => !alg.startsWith(
 
 const KEYS_PER_BATCH = 16;
 
+const issuersOfKeys = new WeakMap<RingKey, unknown>();
+
+/** Returns the `issuer` member with which a key was published, if it has one. */
+export function issuerOfKey(key: RingKey): unknown {
+  return issuersOfKeys.get(key);
+}
+
 /** The usable keys of a provider's JWK set. */
 export interface KeySet {
   readonly ring: KeyRing;
@@ -57,7 +64,9 @@ export async function readKeySet(body: string, allowed: readonly Algorithm[]): P
 function bindPublishedKey(jwk: unknown, allowed: readonly Algorithm[]): RingKey[] {
   if (!isRecord(jwk)) throw new Error('is not an object');
   const { kid, use, key_ops: operations } = jwk;
-  if (kid !== undefined && typeof kid !== 'string') throw new Error('has a "kid" that is not text');
+  if (kid !== undefined && typeof kid !== 'string') {
+    throw new Error('has a "kid" that is not a string');
+  }
   const verifies = Array.isArray(operations) ? operations.includes('verify') : !operations;
   if ((use ?? 'sig') !== 'sig' || !verifies) throw new Error('is not for signatures');
   if (jwk.kty === 'oct' || jwk.d !== undefined) {
@@ -71,8 +80,10 @@ function bindPublishedKey(jwk: unknown, allowed: readonly Algorithm[]): RingKey[
   const exponent = key.asymmetricKeyDetails?.publicExponent ?? 3n;
   if (exponent < 3n || exponent % 2n === 0n) throw new Error('has a bad RSA exponent');
   const algorithms = suitable.filter((alg) => allowed.includes(alg));
-  if (algorithms.length === 0) throw new Error('serves none of `algorithms`');
-  return algorithms.map((alg) => new RingKey(kid, alg, key));
+  if (algorithms.length === 0) throw new Error('fits none of `algorithms`');
+  const keys = algorithms.map((alg) => new RingKey(kid, alg, key));
+  for (const bound of keys) issuersOfKeys.set(bound, jwk.issuer ?? undefined);
+  return keys;
 }
 
 function importKey({ kty, crv, n, e, x, y }: Record<string, unknown>): KeyObject {

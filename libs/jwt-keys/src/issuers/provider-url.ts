@@ -22,13 +22,15 @@ export function parseProviderUrl(value: unknown, http: HttpPolicy): URL {
     throw new TypeError('must be a URL that starts with https://.');
   }
   if (url.username !== '' || url.password !== '') {
-    throw new TypeError('must not hold a user name or a password.');
+    throw new TypeError(
+      'must not contain a user name or a password. Send credentials with the `fetch` option.',
+    );
   }
   const trusted = (http.loopback && isLoopback(url)) || http.hosts.includes(url.hostname);
   if (url.protocol === 'http:' && !trusted) {
     throw new TypeError(
-      'must use https://, or anyone on the way could swap the keys. ' +
-        'On a network that you trust, name the host in `allowHttp`.',
+      'must use https://, because anyone on the network could replace keys that are sent over HTTP. ' +
+        "On a network that you trust, list the host, such as `allowHttp: ['keycloak']`.",
     );
   }
   return url;

@@ -8,19 +8,31 @@ import { messageOf, quote } from '../reporting/log-text.js';
 import { logger } from '../reporting/logger.js';
 import type { Clock } from '../time/duration.js';
 import { discoveryUrl, type IssuerNames, jwksUriOf } from './discovery.js';
-import { fetchDocument } from './fetch-document.js';
+import { fetchDocument, type IssuerFetch } from './fetch-document.js';
 import { readKeySet } from './key-set.js';
 
-/** Where a provider's keys are, and how long they are kept. Times are in seconds. */
-export interface RemoteKeysSettings {
-  readonly issuerNames: IssuerNames;
-  readonly jwksUri: URL | undefined;
+/** How a provider's key sets are fetched, and how long they are kept. Times are in seconds. */
+export interface FetchSettings {
   readonly allowHttp: readonly string[];
   readonly algorithms: readonly Algorithm[];
   readonly refreshEvery: number;
   readonly maxStale: number;
   readonly cooldown: number;
   readonly timeout: number;
+  readonly fetch: IssuerFetch | undefined;
+  /** Whether a key set with no usable key is normal, and not an outage. */
+  readonly mayBeEmpty: boolean;
+}
+
+interface RemoteKeysSettings extends FetchSettings {
+  readonly issuerNames: IssuerNames;
+  /** The validated URL of the key set. Without it, the URL is found by discovery. */
+  readonly jwksUri: string | undefined;
+  /**
+   * Whether a timer refreshes the keys while there are no requests. Without the timer, the first
+   * request after a quiet period waits for a refresh.
+   */
+  readonly refreshesWhenIdle: boolean;
 }
 
 // Without a key set every request gets 503, so the fetch is retried sooner than `cooldown`.
@@ -29,7 +41,7 @@ const IDLE_CHECK_SECONDS = 60;
 const SKIPPED_KEYS_SHOWN = 5;
 
 /**
- * The key set of one identity provider. It is fetched on first use, and then refreshed in the
+ * One key set of an identity provider. It is fetched on first use, and then refreshed in the
  * background.
  */
 export class RemoteKeys implements VerifyingKeys {
@@ -47,23 +59,44 @@ export class RemoteKeys implements VerifyingKeys {
     private readonly clock: Clock,
   ) {}
 
+  /** Whether the last fetch failed. */
+  get isDown(): boolean {
+    return this.#failure !== undefined;
+  }
+
+  get runningFetch(): Promise<void> | undefined {
+    return this.#fetching;
+  }
+
   current(): Awaitable<KeyRing> {
-    const { refreshEvery, maxStale, cooldown } = this.settings;
     const set = this.#set;
-    if (set !== undefined) {
-      const age = this.secondsSince(set.at);
-      if (age < refreshEvery) return set.ring;
-      if (age < refreshEvery + maxStale) {
-        void this.refresh(cooldown);
-        return set.ring;
-      }
+    if (set !== undefined && this.secondsSince(set.at) < this.settings.refreshEvery) {
+      return set.ring;
     }
-    return this.ringAfter(this.refresh(Math.min(cooldown, RETRY_SECONDS)));
+    return this.ringAfter(this.refreshIfDue());
+  }
+
+  /** Returns the keys, unless there are none or they are too old. It never starts a fetch. */
+  usable(): KeyRing | undefined {
+    const { refreshEvery, maxStale } = this.settings;
+    const set = this.#set;
+    return set && this.secondsSince(set.at) < refreshEvery + maxStale ? set.ring : undefined;
+  }
+
+  /** Starts a fetch if the keys are old or missing. Returns it if a request should wait for it. */
+  refreshIfDue(): Promise<void> | undefined {
+    const { refreshEvery, maxStale, cooldown, refreshesWhenIdle } = this.settings;
+    const age = this.#set === undefined ? Infinity : this.secondsSince(this.#set.at);
+    if (age < refreshEvery) return undefined;
+    if (!(age < refreshEvery + maxStale)) return this.refresh(Math.min(cooldown, RETRY_SECONDS));
+    const quietFor = this.secondsSince(this.#lastAttempt ?? 0);
+    const fetching = this.refresh(cooldown);
+    return refreshesWhenIdle || quietFor < refreshEvery + IDLE_CHECK_SECONDS ? undefined : fetching;
   }
 
   async reload(): Promise<KeyRing> {
     const { issuerNames, cooldown } = this.settings;
-    const ring = await this.ringAfter(this.refresh(cooldown));
+    const ring = await this.ringAfter(this.refreshIfDue() ?? this.refresh(cooldown));
     if (this.#failure === undefined) return ring;
     // The response is 503, because the provider may have added the token's key, and a 401 would
     // make the client discard the token.
@@ -83,10 +116,10 @@ export class RemoteKeys implements VerifyingKeys {
   }
 
   private usableRing(): KeyRing {
-    const { issuerNames, refreshEvery, maxStale } = this.settings;
-    const set = this.#set;
-    if (set !== undefined && this.secondsSince(set.at) < refreshEvery + maxStale) return set.ring;
-    const state = set === undefined ? 'there are no keys' : 'only keys past `maxStale` are left';
+    const ring = this.usable();
+    if (ring !== undefined) return ring;
+    const { issuerNames } = this.settings;
+    const state = this.#set ? 'only keys past `maxStale` are left' : 'there are no keys';
     const cause = this.#failure === undefined ? '' : `: ${this.#failure}`;
     throw new Unavailable('issuer_unavailable', `${state} for ${quote(issuerNames[0])}${cause}`);
   }
@@ -107,7 +140,8 @@ export class RemoteKeys implements VerifyingKeys {
   }
 
   private async fetchSet(): Promise<void> {
-    const body = await this.download(this.settings.jwksUri ?? (await this.discover()));
+    const { jwksUri } = this.settings;
+    const body = await this.download(jwksUri ? new URL(jwksUri) : await this.discover());
     const ring = body === this.#set?.body ? this.#set.ring : await this.read(body);
     this.#set = { body, ring, at: this.clock() };
   }
@@ -115,7 +149,7 @@ export class RemoteKeys implements VerifyingKeys {
   private async read(body: string): Promise<KeyRing> {
     const { ring, skipped } = await readKeySet(body, this.settings.algorithms);
     const reasons = skipped.slice(0, SKIPPED_KEYS_SHOWN).join('; ');
-    if (ring.keys.length === 0) {
+    if (ring.keys.length === 0 && !this.settings.mayBeEmpty) {
       // This is a valid response in which the provider says that the old keys are gone, so they are
       // dropped.
       this.#set = undefined;
@@ -147,7 +181,7 @@ export class RemoteKeys implements VerifyingKeys {
   }
 
   private download(url: URL): Promise<string> {
-    return fetchDocument(url, this.settings.timeout, this.#closed.signal);
+    return fetchDocument(url, this.settings, this.#closed.signal);
   }
 
   private recordResult(failure: string | undefined): void {
@@ -157,7 +191,9 @@ export class RemoteKeys implements VerifyingKeys {
     this.#failure = failure;
     if (this.#closed.signal.aborted) return;
     const [name] = this.settings.issuerNames;
-    if (failure === undefined) this.#idleCheck ??= this.startIdleRefresh();
+    if (failure === undefined && this.settings.refreshesWhenIdle) {
+      this.#idleCheck ??= this.startIdleRefresh();
+    }
     if (failure !== undefined && !wasDown) {
       logger.warn(`Cannot get the keys of the issuer ${quote(name)}: ${failure}.`);
       events.outage.publish({ service: 'issuer', state: 'down', name, reason: failure });

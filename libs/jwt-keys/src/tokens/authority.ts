@@ -1,4 +1,5 @@
 import type { Awaitable } from '../async/awaitable.js';
+import type { KeyRing } from '../keys/ring/key-ring.js';
 import type { VerifyingKeys } from '../keys/ring/key-source.js';
 import type { IncomingRequest } from '../users/incoming-request.js';
 import type { AuthUser, Claims, VerifiedClaims } from '../users/user.js';
@@ -10,6 +11,15 @@ export interface TokenHeader {
   readonly typ?: string;
 }
 
+/** The keys of one issuer. A tenant's keys throw `TokenRefused` if the tenant is not accepted. */
+export interface AuthorityKeys extends VerifyingKeys {
+  /**
+   * Looks for a newer ring after a token matched no key. With the token's `header`, an outage of a
+   * key set that the token does not need is ignored.
+   */
+  reload(header?: TokenHeader): Awaitable<KeyRing>;
+}
+
 /**
  * A trusted issuer of tokens, with its keys, claim rules and user lookup. It is either this
  * application or an identity provider.
@@ -17,7 +27,7 @@ export interface TokenHeader {
 export interface Authority {
   /** This is `true` for an identity provider. The library never refreshes a provider's tokens. */
   readonly isExternal: boolean;
-  readonly keys: VerifyingKeys;
+  readonly keys: AuthorityKeys;
   /** The clock difference that is allowed, in seconds. */
   readonly leeway: number;
   readonly verifyExpiration: boolean;
@@ -52,7 +62,10 @@ export interface Authority {
 
 /** The identity providers of the `issuers` option. */
 export interface Issuers {
-  /** Returns the provider whose issuer is exactly this `iss` claim. */
+  /**
+   * Returns the provider whose issuer is this `iss` claim. It has no side effects. For an issuer
+   * with `{tenant}`, only the provider's `keys` check whether the tenant is accepted.
+   */
   find(iss: string): Authority | undefined;
   /**
    * Suggests for the log why `iss` matches no provider, for example because of a trailing slash.

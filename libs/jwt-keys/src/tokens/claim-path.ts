@@ -11,6 +11,16 @@ export type ClaimPath = string | readonly string[];
 
 export type ClaimReader = (claims: Claims) => unknown;
 
+/** A value that the application's function computes from the claims. */
+export interface ComputedClaim {
+  readonly read: ClaimReader;
+  /** Describes the value in log messages. */
+  readonly label: string;
+}
+
+/** Where a list is read from: the first path that a token has, or a function. */
+export type ClaimSource = readonly (readonly string[])[] | ComputedClaim;
+
 export function isClaimPath(value: unknown): value is ClaimPath {
   return (
     isNonEmptyString(value) ||

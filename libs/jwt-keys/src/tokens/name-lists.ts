@@ -1,5 +1,6 @@
 import { isRecord } from '../type-guards.js';
 import type { Claims } from '../users/user.js';
+import type { ClaimSource, ComputedClaim } from './claim-path.js';
 
 /**
  * A list of groups, roles, permissions or scopes that could not be read completely. The user has every
@@ -53,12 +54,9 @@ export function readNames(value: unknown, source: string, form: StringForm): rea
 /** Reads one list of names from a token. It returns `undefined` if the token has no such claim. */
 export type NamesReader = (claims: Claims) => readonly string[] | undefined;
 
-/**
- * Creates a reader for the first of `paths` that a token has. Each path is a list of property
- * names.
- */
-export function namesReader(paths: readonly (readonly string[])[], form: StringForm): NamesReader {
-  return listReader(paths, (value, source) => readNames(value, source, form));
+/** Creates a reader for a list of names. Each path in `from` is a list of property names. */
+export function namesReader(from: ClaimSource, form: StringForm): NamesReader {
+  return listReader(from, (value, source) => readNames(value, source, form));
 }
 
 /** Converts a claim's value to a list. `source` describes the claim in log messages. */
@@ -66,10 +64,11 @@ type ReadList<T> = (value: unknown, source: string) => readonly T[];
 
 /** Works like `namesReader`, for a list whose items `read` checks. */
 export function listReader<T>(
-  paths: readonly (readonly string[])[],
+  from: ClaimSource,
   read: ReadList<T>,
 ): (claims: Claims) => readonly T[] | undefined {
-  const sources = paths.map((steps) => ({ steps, source: `the claim "${steps.join('.')}"` }));
+  if ('read' in from) return (claims) => computedList(claims, from, read);
+  const sources = from.map((steps) => ({ steps, source: `the claim "${steps.join('.')}"` }));
   return (claims) => {
     for (const { steps, source } of sources) {
       const names = namesAt(claims, steps, source, read);
@@ -80,6 +79,29 @@ export function listReader<T>(
     }
     return undefined;
   };
+}
+
+function computedList<T>(
+  claims: Claims,
+  computed: ComputedClaim,
+  read: ReadList<T>,
+): readonly T[] | undefined {
+  let distributed: string | undefined;
+  // The list is incomplete if the function reads a claim that the token says is held elsewhere.
+  const watched =
+    claims._claim_names === undefined && claims.hasgroups === undefined
+      ? claims
+      : new Proxy(claims, {
+          get: (target, name): unknown => {
+            if (typeof name === 'string' && isDistributedClaim(target, name)) distributed = name;
+            return Reflect.get(target, name);
+          },
+        });
+  const value = computed.read(watched);
+  const names =
+    value === undefined || value === null ? undefined : read(value, `the ${computed.label}`);
+  if (distributed === undefined) return names;
+  return incomplete(`the token says that the claim "${distributed}" is held elsewhere`, names);
 }
 
 function namesAt<T>(

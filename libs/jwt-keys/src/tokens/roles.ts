@@ -1,5 +1,6 @@
 import { isNonEmptyString } from '../type-guards.js';
 import type { Claims, Role } from '../users/user.js';
+import type { ClaimSource } from './claim-path.js';
 import { incomplete, listReader, whyIncomplete } from './name-lists.js';
 
 export function isRole(value: unknown): value is Role {
@@ -45,9 +46,9 @@ export function roleClaims({ roles, role }: { roles?: unknown; role?: unknown })
 /** Reads the role properties of a user who is built from claims. */
 export type RolesReader = (claims: Claims) => { roles?: readonly Role[]; role?: Role };
 
-/** Creates a reader that takes `roles` from the first of `paths` that a token has. */
-export function rolesReader(paths: readonly (readonly string[])[]): RolesReader {
-  const read = listReader(paths, readRoles);
+/** Creates a reader that takes `roles` from a claim or from a function. */
+export function rolesReader(from: ClaimSource): RolesReader {
+  const read = listReader(from, readRoles);
   return (claims) => {
     const roles = read(claims);
     return roles === undefined ? {} : { roles };
