@@ -197,7 +197,7 @@ export class JwtVerifier {
 /** Returns the authority's key ring. It looks for a newer ring if no key suits the token. */
 function ringFor({ header, authority: { keys } }: PendingToken): Awaitable<KeyRing> {
   return andThen(keys.current(), (ring) =>
-    ring.candidates(header.alg, header.kid).length === 0 ? keys.reload() : ring,
+    ring.candidates(header.alg, header.kid).length === 0 ? keys.reload(header) : ring,
   );
 }
 
