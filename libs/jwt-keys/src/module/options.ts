@@ -71,7 +71,8 @@ export interface JwtKeysConfig<U extends AnyUser = AuthUser>
   extends StoreOptions, ThrottleOptions<U> {
   /**
    * The key ring. In a list, the first key that can sign is used for signing, and all keys are used
-   * for verifying.
+   * for verifying. Every key here can sign for any of your users, so put another service's key in
+   * `issuers[].keys`.
    */
   keys?: KeysOption;
   /**

@@ -1,4 +1,6 @@
 const SECRET = '`keys: [{ secret }]`';
+const OWN_PUBLIC_KEY =
+  "`keys: [{ publicKey }]` for your own key, or `issuers: [{ issuer, audience, keys }]` for another service's key";
 
 /**
  * Hints for unknown options. Each maps an option of `@nestjs/jwt`, jsonwebtoken or passport-jwt, or
@@ -7,11 +9,11 @@ const SECRET = '`keys: [{ secret }]`';
 export const OTHER_SPELLINGS: Readonly<Record<string, string>> = {
   secret: SECRET,
   secretOrPrivateKey: `${SECRET} or \`keys: [{ privateKey }]\``,
-  secretOrKey: `${SECRET} or \`keys: [{ publicKey }]\``,
+  secretOrKey: `${SECRET} or ${OWN_PUBLIC_KEY}`,
   secretOrKeyProvider:
     "`issuers: [{ issuer, audience }]` for a provider's keys, or list your own keys in `keys`",
   privateKey: '`keys: [{ privateKey }]`',
-  publicKey: '`keys: [{ publicKey }]`',
+  publicKey: OWN_PUBLIC_KEY,
   signOptions: `\`jwt: { expiresIn, audience, issuer }\`, and put \`alg\` and \`kid\` on the key in \`keys\``,
   verifyOptions: `\`jwt: { leeway, audience, issuer }\``,
   algorithm: '`alg` on the key in `keys`',

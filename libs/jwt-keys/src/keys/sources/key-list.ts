@@ -96,7 +96,11 @@ export function readKeyList(
       continue;
     }
     const reader = options.section(path, entry);
-    reader.suggest({ algorithm: '`alg`', keyid: '`kid`' });
+    reader.suggest({
+      algorithm: '`alg`',
+      keyid: '`kid`',
+      issuer: "`issuers: [{ issuer, audience, keys }]` for another service's key",
+    });
     const binding = {
       kid: reader.string('kid'),
       alg: reader.oneOf('alg', [...ALGORITHMS, 'Ed25519']),
