@@ -82,7 +82,9 @@ describe.each(['a microservice', 'a hybrid that inherits its guards', 'a hybrid'
   it('refuses every message, and names the option that admits it', async () => {
     const { send, client, heard, logs } = await start(kind, { debug: true });
     expect(logs).toContainEqual(
-      expect.stringMatching(/^warn: Every message to JobsController\.who/),
+      expect.stringMatching(
+        /^warn: Every message to JobsController\.who.*headers.*'allow'.*MCP tools/,
+      ),
     );
     await firstValueFrom(client.emit('done', 1), { defaultValue: null });
     expect(await send({ job: 'who' })).toEqual({
@@ -102,7 +104,9 @@ describe.each(['a microservice', 'a hybrid that inherits its guards', 'a hybrid'
 
   it("lets messages in with `rpc: 'allow'`, and takes no user from a payload", async () => {
     const { send, client, heard, logs } = await start(kind, { contexts: { rpc: 'allow' } });
-    expect(logs).toContain("log: 'rpc' contexts are let in unchecked.");
+    expect(logs).toContain(
+      "log: Every 'rpc' handler runs without any check, because `contexts` allows it.",
+    );
     expect(await send({ job: 'who' }, { user: { id: 4 } })).toEqual({ user: null });
     client.emit('done', 1);
     await expect.poll(() => heard, PATIENCE).toEqual([1]);
@@ -133,9 +137,7 @@ it('does not start with a policy on a consumer, unless the consumer undoes it', 
     controllers: [Mixed],
   });
   await expect(started).rejects.toMatchObject({
-    faults: [
-      expect.stringContaining("Mixed.guarded: no guard will enforce @Permissions, since an 'rpc'"),
-    ],
+    faults: [expect.stringContaining('Mixed.guarded: no guard will enforce @Permissions, because')],
   });
 });
 

@@ -1,16 +1,21 @@
 // One application that publishes a room's news on every transport, behind any of the guards.
-import { EventEmitter, on } from 'node:events';
+import { EventEmitter, on, once } from 'node:events';
+import { status } from '@grpc/grpc-js';
 import {
   applyDecorators,
+  Catch,
   Controller,
   type ExecutionContext,
   Injectable,
   Param,
   Post,
   Sse,
+  UnauthorizedException,
+  UseFilters,
   UseGuards,
 } from '@nestjs/common';
 import { Args, Mutation, Query, Resolver, Subscription } from '@nestjs/graphql';
+import { GrpcMethod, GrpcStreamCall, Payload } from '@nestjs/microservices';
 import { AuthGuard } from '@nestjs/passport';
 import { WsAdapter } from '@nestjs/platform-ws';
 import {
@@ -35,7 +40,8 @@ import {
   Public,
 } from 'nestjs-jwt-keys';
 import { JwtKeysStrategy } from 'nestjs-jwt-keys/passport';
-import { fromEvent, map } from 'rxjs';
+import { fromEvent, map, throwError } from 'rxjs';
+import { GRPC, grpcClient } from '../microservices/grpc.js';
 import { type Adapter, startApp } from '../support/app.js';
 import { manualClock, newSecret } from '../support/fixtures.js';
 import { graphql } from '../transports/support.js';
@@ -62,7 +68,19 @@ class AnyTransportGuard extends AuthGuard('jwt') {
     const [first, second, third] = context.getArgs();
     if (context.getType() === 'http') return first;
     if (context.getType() === 'ws') return first.handshake ?? first.upgradeRequest ?? second;
+    if (context.getType() === 'rpc') {
+      const call = third ?? first;
+      return Object.assign(call, { method: 'POST', headers: call.metadata.getMap() });
+    }
     return third.req.extra?.request ?? third.req;
+  }
+}
+
+/** Nest gives a gRPC client UNKNOWN for the exception that Passport's guard throws. */
+@Catch(UnauthorizedException)
+class PassportGrpcFilter {
+  catch() {
+    return throwError(() => ({ code: status.UNAUTHENTICATED }));
   }
 }
 
@@ -89,7 +107,7 @@ export const GUARDS: Record<string, Guard> = {
 
 export const RECHECK_SECONDS = 15;
 
-export type Server = 'http' | 'graphql' | 'ws' | 'socket.io';
+export type Server = 'http' | 'graphql' | 'ws' | 'socket.io' | 'grpc';
 
 const IsOwner = {
   hasObjectPermission: ({ user }: AuthRequest, room: any) => room.owner === user?.id,
@@ -171,6 +189,31 @@ export async function startRooms(
     }
   }
 
+  @Controller()
+  @(guard.isPassports ? UseFilters(new PassportGrpcFilter()) : applyDecorators())
+  class RoomService {
+    @GrpcMethod('Rooms')
+    @Guarded()
+    async read(@Payload('id') id: string, @Check() check?: ObjectCheck) {
+      await enter(id, check);
+      return { text: 'news' };
+    }
+    @GrpcMethod('Rooms')
+    @Guarded()
+    async follow(@Payload('id') id: string, @Check() check?: ObjectCheck) {
+      await enter(id, check);
+      return fromEvent(bus, id).pipe(map(() => ({ text: 'news' })));
+    }
+    @GrpcStreamCall('Rooms')
+    @Guarded()
+    async chatCall(@Payload() call: any, @Check() check?: ObjectCheck) {
+      const [{ id }] = await once(call, 'data');
+      await enter(id, check);
+      bus.on(id, () => call.write({ text: 'news' }));
+    }
+  }
+
+  let microservice: object | undefined;
   const isGateway = server === 'ws' || server === 'socket.io';
   const subscriptions = { 'graphql-ws': true };
   const running = await startApp(adapter, {
@@ -183,18 +226,26 @@ export async function startRooms(
       jwt: { cookie: true },
       socketRecheck: RECHECK_SECONDS,
       storeTimeout: '1m',
+      ...(server === 'grpc' && { contexts: { rpc: 'grpc' } }),
       ...guard.options,
     },
     imports:
       server === 'graphql' ? [graphql({ subscriptions, allowBatchedHttpRequests: true })] : [],
-    controllers: server === 'http' ? [RoomController] : [],
+    controllers: server === 'http' ? [RoomController] : server === 'grpc' ? [RoomService] : [],
     providers: [
       ...(guard.providers ?? []),
       ...(server === 'graphql' ? [RoomResolver] : isGateway ? [RoomGateway] : []),
     ],
-    main: (app) => server === 'ws' && app.useWebSocketAdapter(new WsAdapter(app)),
+    async main(app) {
+      if (server === 'ws') app.useWebSocketAdapter(new WsAdapter(app));
+      if (server !== 'grpc') return;
+      // Only the global filter can format the library's errors under Passport's guard.
+      microservice = app.connectMicroservice(GRPC, { inheritAppConfig: guard.isPassports });
+      await app.startAllMicroservices();
+    },
   });
-  return { ...running, clock, store, bus, users, rooms };
+  const grpc = microservice && grpcClient(microservice);
+  return { ...running, grpc, clock, store, bus, users, rooms };
 }
 
 export type Rooms = Awaited<ReturnType<typeof startRooms>>;

@@ -1,4 +1,5 @@
 // Every way for a client to get data. To cover another transport, add a row to WAYS.
+import { status } from '@grpc/grpc-js';
 import { createClient } from 'graphql-ws';
 import { onTestFinished, vi } from 'vitest';
 import { WebSocket } from 'ws';
@@ -48,6 +49,22 @@ const gateway = (library: Library, isHandshakePublic = false): Way => ({
     return listening(app, room, () =>
       peer.received.map(({ event, data }) => (event === 'news' ? event : data.statusCode)),
     );
+  },
+});
+
+const GRPC_STATUSES: Record<number, number> = {
+  [status.UNAUTHENTICATED]: 401,
+  [status.PERMISSION_DENIED]: 403,
+  [status.UNAVAILABLE]: 503,
+};
+
+const grpcStream = (method: string): Way => ({
+  server: 'grpc',
+  async open(app, room, headers) {
+    const { received, ended } = app.grpc!(method, headers, { id: room });
+    const ending: Outcome[] = [];
+    void ended.then(({ code }) => ending.push(GRPC_STATUSES[code] ?? code));
+    return listening(app, room, () => [...(received as Outcome[]), ...ending]);
   },
 });
 
@@ -110,4 +127,13 @@ export const WAYS: Record<string, Way> = {
   'ws with a public handshake': gateway('ws', true),
   'socket.io': gateway('socket.io'),
   'socket.io with a public handshake': gateway('socket.io', true),
+  'a gRPC call': {
+    server: 'grpc',
+    open: async (app, room, headers) => async () => {
+      const { code, received } = await app.grpc!('Read', headers, { id: room }).finish();
+      return (received[0] as Outcome | undefined) ?? GRPC_STATUSES[code] ?? code;
+    },
+  },
+  'a gRPC server stream': grpcStream('Follow'),
+  'a bidirectional gRPC stream': grpcStream('ChatCall'),
 };

@@ -16,7 +16,7 @@ export interface TransportContext {
   readonly name: string;
   /**
    * Whether a call belongs to this transport. Comparing `host.getType()` is enough, unless two
-   * transports share a type, as all microservices share `rpc`.
+   * transports share a type.
    */
   matches(host: ArgumentsHost): boolean;
   /** Returns the state that the runner made for this call, or `undefined` if no guard has run. */
@@ -37,6 +37,7 @@ export interface TransportContext {
 // These belong to the process, because parameter decorators cannot inject anything.
 const transports: TransportContext[] = [];
 const namesWithPolicies = new Set<string>();
+const stateByArguments = new WeakMap<object, RequestState>();
 
 /** Makes a transport known to the layers below transports/, which must not import it. */
 export function registerTransport(transport: TransportContext, runsPolicies: boolean): void {
@@ -57,7 +58,23 @@ export function transportOf(host: ArgumentsHost): TransportContext | undefined {
 /** The state of the request, field or message that a handler is called for, if it has one. */
 export function stateOf(host: ArgumentsHost): RequestState | undefined {
   if (host.getType() === 'http') return RequestState.find(host.getArgByIndex(0));
-  return transportOf(host)?.stateOf?.(host);
+  const transport = transportOf(host);
+  return transport === undefined ? attachedStateOf(host) : transport.stateOf?.(host);
+}
+
+/**
+ * Returns the state of a microservice's message or of another package's context. It travels as the
+ * last argument, because those calls have no object that is known to belong to one call alone.
+ */
+export function attachedStateOf(host: ArgumentsHost): RequestState | undefined {
+  const args = host.getArgs<unknown[]>();
+  const last = args.at(-1);
+  return stateByArguments.get(args) ?? (last instanceof RequestState ? last : undefined);
+}
+
+/** Gives a call its state without adding an argument. Only guards and interceptors can find it. */
+export function rememberState(host: ArgumentsHost, state: RequestState): void {
+  stateByArguments.set(host.getArgs(), state);
 }
 
 /** The object on which another guard, such as Passport's, may have set `user`. */

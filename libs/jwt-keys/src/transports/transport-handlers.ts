@@ -9,6 +9,7 @@ import { strayDecorators, warnOfUnlistedClasses } from '../startup/stray-decorat
 import { componentsOf } from '../third-party/nest-components.js';
 import { TRANSPORTS } from './all-transports.js';
 import type { TransportHandler } from './contract/transport-definition.js';
+import { CustomContexts } from './rpc/custom-contexts.js';
 
 /** Starts every transport in one application, and holds the handlers that the transports found. */
 @Injectable()
@@ -22,6 +23,7 @@ export class TransportHandlers {
     private readonly moduleRef: ModuleRef,
     private readonly pipeline: Pipeline,
     private readonly settings: PipelineSettings,
+    private readonly customContexts: CustomContexts,
   ) {}
 
   /** Compiles every handler, and adds each problem to the compiler's errors. */
@@ -29,12 +31,13 @@ export class TransportHandlers {
     const components = componentsOf(this.modules);
     const found: TransportHandler[] = [];
     for (const type of this.settings.contexts.allowed) {
-      logger.log(`'${type}' contexts are let in unchecked.`);
+      logger.log(`Every '${type}' handler runs without any check, because \`contexts\` allows it.`);
     }
     for (const { name, runner, discovery } of TRANSPORTS) {
       if (runner !== undefined) this.pipeline.addRunner(name, this.moduleRef.get(runner));
       found.push(...(await this.moduleRef.get(discovery).discover(components)));
     }
+    found.push(...(await this.customContexts.discover(components, hasHandlerMetadata)));
     // A class that two modules list has one set of routes.
     this.all = [...new Map(found.map((handler) => [handler.route, handler])).values()];
     warnAboutObjectRules(this.all.filter(skipsObjectRule).map(({ route }) => route));
@@ -58,11 +61,13 @@ export class TransportHandlers {
     const errors = TRANSPORTS.flatMap(
       ({ discovery }) => this.moduleRef.get(discovery).checkAfterInit?.(components) ?? [],
     );
-    warnOfUnlistedClasses((target) =>
-      TRANSPORTS.some((transport) => transport.hasHandlerMetadata(target)),
-    );
+    warnOfUnlistedClasses(hasHandlerMetadata);
     return errors;
   }
+}
+
+function hasHandlerMetadata(target: object): boolean {
+  return TRANSPORTS.some((transport) => transport.hasHandlerMetadata(target));
 }
 
 /**

@@ -1,92 +1,109 @@
-import { type ExecutionContext, Injectable } from '@nestjs/common';
+import { Injectable } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
-import { type Observable, throwError } from 'rxjs';
-import { messageError } from '../../decisions/transport-errors.js';
 import { Declarations } from '../../declarations/declarations.js';
-import { Refusal } from '../../errors/refusals.js';
-import { PipelineGuard } from '../../pipeline/guards.js';
+import { headersAdvice } from '../../pipeline/context-settings.js';
 import { PipelineSettings } from '../../pipeline/pipeline-settings.js';
 import { logger } from '../../reporting/logger.js';
-import { transportOf } from '../../request/contexts.js';
 import { NO_STAGES } from '../../request/stages.js';
 import { unenforcedDecorators } from '../../startup/enforcement.js';
 import { RouteCompiler } from '../../startup/route-compiler.js';
+import { grpcNameOf } from '../../third-party/grpc-calls.js';
 import {
   canInterceptMessages,
+  type Consumer,
   consumersOf,
-  interceptMessages,
 } from '../../third-party/microservices-servers.js';
 import type { Component } from '../../third-party/nest-components.js';
-import type { HandlerDiscovery } from '../contract/transport-definition.js';
+import type { HandlerDiscovery, TransportHandler } from '../contract/transport-definition.js';
+import { Messages } from './messages.js';
 
-/** Applies the `contexts` option to the handlers of `@nestjs/microservices`. */
+/** Compiles the handlers of `@nestjs/microservices` that `contexts` checks, and reports the rest. */
 @Injectable()
 export class Consumers implements HandlerDiscovery {
-  readonly #canIntercept: boolean;
-
   constructor(
     private readonly settings: PipelineSettings,
-    private readonly guard: PipelineGuard,
     private readonly compiler: RouteCompiler,
-    modules: ModulesContainer,
-  ) {
-    this.#canIntercept = canInterceptMessages(modules);
-    if (!settings.isGlobal || settings.contexts.allowed.has('rpc')) return;
-    // The microservice of a hybrid application has no global guards, unless it inherits them.
-    interceptMessages(modules, (context) => this.rejectionOf(context));
-  }
+    private readonly messages: Messages,
+    private readonly modules: ModulesContainer,
+  ) {}
 
-  /**
-   * Consumers get no routes, so this only warns of rejected messages and reports unenforced
-   * policies.
-   */
-  discover(components: readonly Component[]): [] {
-    const { contexts, isGlobal } = this.settings;
-    // A transport that is listed earlier may have compiled some consumers as its own handlers.
-    const compiled = [...this.compiler.routes.keys()].filter(
-      ({ plan }) => plan.traits !== undefined,
-    );
-    const consumers = consumersOf(components).filter(
-      ({ type, body }) =>
-        !compiled.some(({ controller, handler }) => controller === type && handler === body),
-    );
-    if (consumers.length > 0 && isGlobal && !contexts.allowed.has('rpc')) {
-      if (!contexts.denied.has('rpc')) {
-        logger.warn(
-          `Every message to ${consumers.map(({ label }) => label).join(', ')} will be refused. ` +
-            "Set `contexts: { rpc: 'allow' }` to let them in unchecked, or 'deny' if that is meant.",
-        );
-      }
-      if (!this.#canIntercept) {
-        logger.warn(
-          'With this release of Nest, `connectMicroservice` needs `inheritAppConfig: true`, or ' +
-            'its messages are let in unchecked.',
-        );
-      }
+  async discover(components: readonly Component[]): Promise<TransportHandler[]> {
+    const { checksGrpc, withHeaders } = this.settings.contexts;
+    const handlers: TransportHandler[] = [];
+    const unchecked: Consumer[] = [];
+    for (const consumer of consumersOf(components)) {
+      const isChecked = consumer.isGrpc ? checksGrpc : withHeaders.has('rpc');
+      if (isChecked) handlers.push(await this.compile(consumer));
+      else unchecked.push(consumer);
     }
-    for (const { type, name, label } of consumers) {
-      const decorators = unenforcedDecorators(new Declarations(type, name, {}), NO_STAGES).join(
-        ' and ',
-      );
-      if (decorators === '') continue;
+    if (handlers.length > 0 && !canInterceptMessages(this.modules)) {
       this.compiler.errors.add(
-        `${label}: no guard will enforce ${decorators}, since an 'rpc' context has no credentials. ` +
-          'Remove that, or undo what its class says with @Public() and @SkipThrottle().',
+        'contexts.rpc: this release of Nest cannot check the messages of a hybrid application. ' +
+          'Run `npm update @nestjs/core @nestjs/microservices`.',
       );
     }
-    return [];
+    if (unchecked.length > 0) this.warnAbout(unchecked);
+    for (const consumer of unchecked) this.checkDecorators(consumer);
+    // A route that has an error lacks the policy that caused it.
+    if (this.compiler.errors.size === 0) this.messages.start();
+    return handlers;
   }
 
-  /** Calls the guard instead of the pipeline, because a test may have overridden the guard. */
-  private async rejectionOf(context: ExecutionContext): Promise<Observable<never> | undefined> {
-    try {
-      if (await this.guard.canActivate(context)) return undefined;
-      return throwError(() => ({ status: 'error', message: 'Forbidden resource' }));
-    } catch (error) {
-      // Nest's exception filters do not run here. Another transport may share the `rpc` type.
-      const formatted =
-        error instanceof Refusal ? transportOf(context)?.handleError?.(error, context) : undefined;
-      return formatted ?? throwError(() => messageError(error));
-    }
+  private async compile(consumer: Consumer): Promise<TransportHandler> {
+    const { module, type, name, patterns, isGrpc, isEvent } = consumer;
+    return {
+      route: await this.compiler.compile({ module, controller: type, methodName: name }, {}),
+      transport: isGrpc ? 'grpc' : 'rpc',
+      kind: isGrpc ? 'call' : isEvent ? 'event' : 'message',
+      name: patterns.map(isGrpc ? grpcNameOf : patternName).join(', '),
+      isSafe: false,
+    };
   }
+
+  private warnAbout(consumers: readonly Consumer[]): void {
+    const { contexts, isGlobal } = this.settings;
+    if (contexts.allowed.has('rpc') || this.messages.globalGuards.length === 0) return;
+    const labels = consumers.map(({ label }) => label).join(', ');
+    const isDenied = contexts.denied.has('rpc');
+    if (contexts.checksGrpc) {
+      logger.warn(
+        `Every message to ${labels} will be denied, because \`rpc: 'grpc'\` checks only gRPC. ` +
+          `Set ${headersAdvice('rpc')}, which checks gRPC calls too.`,
+      );
+    } else if (!isDenied) {
+      logger.warn(
+        `Every message to ${labels} will be denied. ${adviceFor(consumers)} If the messages should ` +
+          "be denied, set `rpc: 'deny'`. `rpc: 'allow'` turns off all checks, for every handler of " +
+          'every microservice, including gRPC methods and MCP tools.',
+      );
+    }
+    const isIntercepted = isGlobal || isDenied || contexts.checksGrpc;
+    if (isIntercepted && canInterceptMessages(this.modules)) return;
+    logger.warn(
+      `In a hybrid application, no global guard runs for ${labels}, so anyone can call them. ` +
+        'Pass `{ inheritAppConfig: true }` to `connectMicroservice`.',
+    );
+  }
+
+  private checkDecorators(consumer: Consumer): void {
+    const { type, name, label } = consumer;
+    const decorators = unenforcedDecorators(new Declarations(type, name, {}), NO_STAGES);
+    if (decorators.length === 0) return;
+    this.compiler.errors.add(
+      `${label}: no guard will enforce ${decorators.join(' and ')}, because \`contexts\` does not ` +
+        `say where its credentials are. ${adviceFor([consumer])} Or remove the decorator. If it is ` +
+        'on the class, put @Public() and @SkipThrottle() on the method.',
+    );
+  }
+}
+
+function adviceFor(consumers: readonly Consumer[]): string {
+  return consumers.every(({ isGrpc }) => isGrpc)
+    ? "To check the metadata of each call, set `contexts: { rpc: 'grpc' }`."
+    : `To check the credentials of each message, set ${headersAdvice('rpc')}.`;
+}
+
+function patternName(pattern: unknown): string {
+  const isObject = typeof pattern === 'object' && !(pattern instanceof RegExp);
+  return isObject ? JSON.stringify(pattern) : String(pattern);
 }
