@@ -1,24 +1,29 @@
 import { KeyedQueue } from '../async/keyed-queue.js';
 import { RetryQueue } from '../async/retry-queue.js';
-import { digest } from '../digest.js';
 import { Throttled, Unavailable } from '../errors/refusals.js';
 import type { OptionReader } from '../options/option-reader.js';
 import { addressKey } from '../request/addresses.js';
 import { isLocalTally } from '../stores/guarded-counters.js';
-import type { CounterStore, RateWindow, Tally } from '../stores/store.js';
+import type { RateWindow, Tally } from '../stores/store.js';
+import type { Counters, WindowUsage } from '../stores/stores.js';
 import { parseRate, type Rate } from '../time/rate.js';
+import {
+  type AttemptRates,
+  type Budget,
+  budgetOf,
+  HEARTBEAT_TIMEOUT_MS,
+  NO_LIMIT,
+} from './attempt-budget.js';
+import { AttemptResets } from './attempt-resets.js';
+
+export type { AttemptRates };
 
 /** How many wrong passwords one address may send. */
 export interface FailedAttemptsOptions {
-  /** The limit for one login name. Default `'5/min'`. */
+  /** The limit for one login name. The default is `'5/min'`. */
   perLogin?: string;
-  /** The limit for all login names together. Default `'30/min'`. */
+  /** The limit for all login names together. The default is `'30/min'`. */
   perAddress?: string;
-}
-
-export interface AttemptRates {
-  readonly perLogin: Rate;
-  readonly perAddress: Rate;
 }
 
 export function readFailedAttempts(options: OptionReader): AttemptRates | undefined {
@@ -28,22 +33,6 @@ export function readFailedAttempts(options: OptionReader): AttemptRates | undefi
     perLogin: section.parsed('perLogin', parseRate) ?? parseRate('5/min'),
     perAddress: section.parsed('perAddress', parseRate) ?? parseRate('30/min'),
   };
-}
-
-interface Budget {
-  readonly address: string;
-  /** These windows count the checks that failed or are still running. */
-  readonly attempts: readonly RateWindow[];
-  /**
-   * These windows count failed checks. Their limits are doubled, so that a failure can always be
-   * recorded.
-   */
-  readonly failures: readonly RateWindow[];
-  /**
-   * These windows show that checks are running. A check adds a hit when it starts, and more hits
-   * while it runs.
-   */
-  readonly heartbeats: readonly RateWindow[];
 }
 
 /** A check's slot in the budget, with the data that is needed to refund it. */
@@ -57,9 +46,6 @@ const POLL_MS = 15;
 // If slots are held for this long, their checks are assumed to hang.
 const MAX_WAIT_MS = 15_000;
 const HEARTBEAT_MS = 250;
-// If there is no heartbeat for this long, no running check holds a slot.
-const HEARTBEAT_TIMEOUT_MS = 1000;
-const NO_LIMIT = 1_000_000;
 
 /**
  * Limits wrong passwords. A check takes a slot in the budget before it starts, and refunds the slot
@@ -82,11 +68,14 @@ export class FailedAttempts {
   readonly #lastProgress = new Map<string, number>();
   /** For each address, the function that wakes the first request in its queue. */
   readonly #wake = new Map<string, () => void>();
+  readonly #resets: AttemptResets | undefined;
 
   constructor(
     private readonly rates: AttemptRates | undefined,
-    private readonly counters: CounterStore,
-  ) {}
+    private readonly counters: Counters,
+  ) {
+    this.#resets = rates && new AttemptResets(rates, counters);
+  }
 
   /**
    * Runs `check` within the budget. If it returns `null` or throws, that counts as a wrong
@@ -119,6 +108,19 @@ export class FailedAttempts {
         this.#wake.get(budget.address)?.();
       }
     }
+  }
+
+  /** Returns the limits of an address, and of a login name at that address if one is given. */
+  async usage(ip: string, login: string | undefined): Promise<WindowUsage[]> {
+    if (this.rates === undefined) return [];
+    const budget = budgetOf(this.rates, addressKey(ip), login ?? '');
+    if (login !== undefined) await this.#resets?.apply(budget);
+    return this.counters.usage(budget.attempts.slice(login === undefined ? 1 : 0));
+  }
+
+  /** Forgets the wrong passwords of an address, of a login name, or of the name at the address. */
+  async reset(ip: string | undefined, login: string | undefined): Promise<void> {
+    await this.#resets?.reset(ip === undefined ? undefined : addressKey(ip), login);
   }
 
   onApplicationShutdown(): void {
@@ -202,6 +204,8 @@ export class FailedAttempts {
     if (!(await this.isUsedUpByFailures(budget))) {
       const slot = mayBeAbandoned ? await this.tryAbandonedSlot(budget, tally) : undefined;
       if (slot !== undefined || !isLastTry) return slot;
+    } else if (tally.windows[0]?.remaining === 0 && (await this.#resets?.apply(budget))) {
+      return undefined;
     }
     const waits = tally.windows.filter((one) => one.remaining === 0).map((one) => one.resetMs);
     const seconds = Math.ceil(Math.max(1, ...waits) / 1000);
@@ -235,25 +239,4 @@ export class FailedAttempts {
     const { windows } = await this.counters.peek(failures);
     return attempts.some(({ limit }, index) => (windows[index]?.remaining ?? 0) <= limit);
   }
-}
-
-function budgetOf({ perLogin, perAddress }: AttemptRates, address: string, login: string): Budget {
-  // Spellings that a user table may take for one login share one budget.
-  const loginHash = digest(login.normalize('NFKC').trim().toLowerCase());
-  const windows = (kind: string, factor: number): RateWindow[] =>
-    [
-      { ...perLogin, key: `${address}|${loginHash}` },
-      { ...perAddress, key: address },
-    ].map(({ key, limit, windowMs }) => {
-      return { key: `${kind}|${windowMs}|${key}`, limit: limit * factor, windowMs };
-    });
-  const heartbeats = [`${address}|${loginHash}`, address].map((key) => {
-    return { key: `heartbeats|${key}`, limit: NO_LIMIT, windowMs: HEARTBEAT_TIMEOUT_MS };
-  });
-  return {
-    address,
-    attempts: windows('attempts', 1),
-    failures: windows('failures', 2),
-    heartbeats,
-  };
 }

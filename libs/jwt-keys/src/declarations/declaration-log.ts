@@ -4,6 +4,8 @@ const DECORATOR_NAMES = {
   authentication: 'Authentication',
   permissions: 'Permissions',
   throttles: 'Throttle',
+  skippedThrottles: 'SkipThrottle',
+  namedThrottles: 'Throttle',
   public: 'Public',
   optionalAuth: 'OptionalAuth',
   roles: 'Roles',

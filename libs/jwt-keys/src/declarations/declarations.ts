@@ -4,9 +4,12 @@ import type { PermissionRule } from '../permissions/permission.js';
 import type { PolicyOf } from '../policies/policy.js';
 import type { AuthRequest } from '../request/auth-request.js';
 import { sourceMethodOf } from '../third-party/contract-routers.js';
+import { type ThrottlerMetadata, throttlerMetadataOf } from '../third-party/nest-throttler.js';
+import type { NamedLimit } from '../throttling/limit-fields.js';
 import type { ThrottleRule } from '../throttling/throttle.js';
 import type { VersioningOptions } from '../versioning/versioning-settings.js';
 import { type Declaration, decoratorOf, logDeclaration } from './declaration-log.js';
+import { type RouteThrottles, routeThrottles } from './route-throttles.js';
 
 /** Converts a handler's result into the response body of one API version. */
 export type Reshape = { reshape(result: never, request: AuthRequest): unknown }['reshape'];
@@ -15,7 +18,11 @@ export type Reshape = { reshape(result: never, request: AuthRequest): unknown }[
 export interface Policies {
   authentication: readonly PolicyOf<Authenticator>[];
   permissions: readonly PermissionRule[];
-  throttles: readonly ThrottleRule[];
+  throttles: readonly (ThrottleRule | NamedLimit)[];
+  /** The argument of each `@SkipThrottle` that has names. */
+  skippedThrottles: readonly Readonly<Record<string, boolean>>[];
+  /** The `namedThrottles` option. The module's `throttles` list those that apply by default. */
+  namedThrottles: readonly NamedLimit[];
   public: readonly [];
   optionalAuth: readonly true[];
   /** One `HasRole` rule for each `@Roles`. */
@@ -131,6 +138,9 @@ export class Declarations {
   readonly onHandler: readonly Declaration[];
   /** The decorators on an overridden method that do not apply to the override. */
   readonly lostByOverride: string[] = [];
+  /** The decorators from @nestjs/throttler, on the handler and then on each class. */
+  readonly imported: readonly ThrottlerMetadata[];
+  readonly throttles: RouteThrottles<PolicySource>;
   readonly #levels: Level[];
 
   constructor(controller: Type, method: string, defaults: Partial<Policies>) {
@@ -146,10 +156,25 @@ export class Declarations {
     this.keepOverriddenRules(own, overridden);
     this.keepOverriddenRoles(own, overridden);
     this.recordOverridden(own, overridden);
+    const handler = Reflect.get(controller.prototype as object, method) as object | undefined;
+    this.imported = [handler, ...classAndBases(controller)].map(throttlerMetadataOf);
+    const levels = this.#levels.map(({ source, policies }, index) => {
+      const { throttles, skippedThrottles: skips = [] } = policies;
+      return { source, throttles, skips, imported: this.imported[index] };
+    });
+    this.throttles = routeThrottles(levels, defaults.namedThrottles);
+    this.errors.push(...this.throttles.errors);
   }
 
-  /** Returns the setting of a policy that is nearest to the handler. Permissions include `@Roles`. */
+  /**
+   * Returns the setting of a policy that is nearest to the handler. Permissions include `@Roles`,
+   * and throttles include `namedThrottles`.
+   */
   get<K extends keyof Policies>(kind: K): Declared<Policies[K]> {
+    if (kind === 'throttles') {
+      const { value, source = 'module' } = this.throttles;
+      return { value: value as Policies[K], source };
+    }
     if (kind !== 'permissions') return this.nearest(kind);
     const { value, source } = this.nearest('permissions');
     const levels = levelsUntilOpened(this.#levels);

@@ -6,6 +6,7 @@ import type { PermissionRule } from '../permissions/permission.js';
 import { VersioningInterceptor } from '../pipeline/versioning.interceptor.js';
 import type { PolicyOf } from '../policies/policy.js';
 import type { ThrottleRule } from '../throttling/throttle.js';
+import { isRecord } from '../type-guards.js';
 import type { AnyUser, Role } from '../users/user.js';
 import type { SchemeName } from '../versioning/schemes.js';
 import type { VersioningOptions } from '../versioning/versioning-settings.js';
@@ -105,14 +106,21 @@ export function Public(): PolicyDecorator {
 }
 
 /**
- * Sets the rate limits. Each is a rate such as `'10/min'`, a throttle class or instance, or `{
- * default: { limit, ttl } }`.
+ * Sets the rate limits of a controller or a handler, in place of the outer ones. Each is a rate such
+ * as `'10/min'`, a throttle class or instance, or `{ default: { limit, ttl } }`. The limits of the
+ * `namedThrottles` option are not replaced: `{ short: { limit: 10 } }` changes one of them.
  *
  * @example
  * ```ts
- * @Throttle('10/min', '100/day')
- * @Post()
- * create() {}
+ * import { Controller, Post } from '@nestjs/common';
+ * import { Throttle } from 'nestjs-jwt-keys';
+ *
+ * @Controller('songs')
+ * export class SongsController {
+ *   @Throttle('10/min', '100/day')
+ *   @Post()
+ *   create() {}
+ * }
  * ```
  */
 export function Throttle(...throttles: ThrottleRule[]): PolicyDecorator;
@@ -130,13 +138,36 @@ export function ThrottleScope(name: string): PolicyDecorator {
   return declare('throttleScope', [name]);
 }
 
-/** Turns off all throttles for a controller or a handler. */
-export function SkipThrottle(): PolicyDecorator {
-  // In @nestjs/throttler, `@SkipThrottle(false)` means the opposite.
-  if (arguments.length > 0) {
-    throw new TypeError('@SkipThrottle() takes no argument: use @Throttle().');
+/** Turns off all throttles for a controller or a handler, including all of `namedThrottles`. */
+export function SkipThrottle(): PolicyDecorator;
+/**
+ * Skips the limits of `namedThrottles` that are set to `true`, and keeps the others. On a handler,
+ * `false` turns on a limit that the controller skips.
+ *
+ * @example
+ * ```ts
+ * import { Controller, Get } from '@nestjs/common';
+ * import { SkipThrottle } from 'nestjs-jwt-keys';
+ *
+ * @Controller('songs')
+ * export class SongsController {
+ *   @SkipThrottle({ long: true })
+ *   @Get('count')
+ *   count() {}
+ * }
+ * ```
+ */
+export function SkipThrottle(names: Readonly<Record<string, boolean>>): PolicyDecorator;
+export function SkipThrottle(names?: Readonly<Record<string, boolean>>): PolicyDecorator {
+  if (arguments.length === 0) return declare('throttles', []);
+  // `@SkipThrottle(false)` would turn off the throttles that it is meant to keep.
+  if (!isRecord(names) || !Object.values(names).every((value) => typeof value === 'boolean')) {
+    throw new TypeError(
+      '@SkipThrottle() takes no argument, or true or false for each name, as in ' +
+        '@SkipThrottle({ default: false }).',
+    );
   }
-  return declare('throttles', []);
+  return declare('skippedThrottles', [names]);
 }
 
 /**

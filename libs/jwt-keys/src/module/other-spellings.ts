@@ -1,10 +1,16 @@
 const SECRET = '`keys: [{ secret }]`';
 const OWN_PUBLIC_KEY =
   "`keys: [{ publicKey }]` for your own key, or `issuers: [{ issuer, audience, keys }]` for another service's key";
+const NAMED_THROTTLES = '`namedThrottles: { default: { limit, ttl } }`';
+
+function inEachLimit(field: string): string {
+  return `\`${field}\` in each entry of \`namedThrottles\``;
+}
 
 /**
- * Hints for unknown options. Each maps an option of `@nestjs/jwt`, jsonwebtoken or passport-jwt, or
- * one of this library's options at the wrong level, to what the user should write instead.
+ * Hints for unknown options. Each maps an option of `@nestjs/jwt`, jsonwebtoken, passport-jwt or
+ * `@nestjs/throttler`, or one of this library's options at the wrong level, to what the user should
+ * write instead.
  */
 export const OTHER_SPELLINGS: Readonly<Record<string, string>> = {
   secret: SECRET,
@@ -26,4 +32,14 @@ export const OTHER_SPELLINGS: Readonly<Record<string, string>> = {
   clockTolerance: '`jwt: { leeway }`',
   ignoreExpiration: '`jwt: { verifyExpiration }`, with the opposite value',
   jwtFromRequest: '`jwt: { from }`',
+  throttlers: `${NAMED_THROTTLES}, with each name as a key`,
+  limit: NAMED_THROTTLES,
+  blockDuration: inEachLimit('blockDuration'),
+  skipIf: inEachLimit('skipIf'),
+  getTracker: inEachLimit('getTracker'),
+  generateKey: inEachLimit('generateKey'),
+  ignoreUserAgents: inEachLimit('ignoreUserAgents'),
+  errorMessage: '`throttledMessage`',
+  setHeaders: '`rateLimitHeaders`',
+  storage: '`store` or `throttleStore`',
 };

@@ -8,6 +8,7 @@ import { unenforcedDecorators } from './enforcement.js';
 export function errorsOf(plan: RoutePlan, settings: PipelineSettings): string[] {
   const { declarations, versions: declared, versioning, reshapes, traits } = plan;
   const errors = [...declarations.errors, ...argumentErrors(plan)];
+  if (hasStage(plan.enforced, Stage.throttles)) errors.push(...plan.stages.throttles.storeErrors());
   const notEnforced = unenforcedDecorators(declarations, plan.enforced).filter(
     // A field resolver gets its version from its parent field.
     (name) => !(traits?.isNested && name === '@ApiVersion'),

@@ -3,7 +3,7 @@ import type { Route, RoutePlan } from '../pipeline/route.js';
 import { logger } from '../reporting/logger.js';
 import { hasAnyStage, hasStage, Stage } from '../request/stages.js';
 import { sendsOwnResponse } from '../third-party/nest-routes.js';
-import { hasThrottlerLimit, isThrottlerGuard } from '../third-party/nest-throttler.js';
+import { isThrottlerGuard } from '../third-party/nest-throttler.js';
 import { hasMethod } from '../type-guards.js';
 import { asInstance, stagesOf } from './enforcement.js';
 
@@ -41,9 +41,29 @@ function* throttleWarnings(plan: RoutePlan, enhancers: readonly unknown[]): Gene
   if (plan.throttleScope !== undefined && !isCounted && scope <= throttles) {
     yield 'has a @ThrottleScope, but ScopedRateThrottle is not among its throttles.';
   }
-  const hasOtherLimit = [plan.controller, plan.handler].some(hasThrottlerLimit);
-  if (hasOtherLimit && !enhancers.map(asInstance).some(isThrottlerGuard)) {
-    yield 'has @Throttle from @nestjs/throttler, which limits nothing here. Import it from nestjs-jwt-keys.';
+  yield* plan.declarations.throttles.warnings;
+  if (!enhancers.map(asInstance).some(isThrottlerGuard)) yield* importedDecoratorWarnings(plan);
+}
+
+/** The warnings for the decorators of @nestjs/throttler on a route that its guard does not check. */
+function* importedDecoratorWarnings(plan: RoutePlan): Generator<string> {
+  const { declarations, enforced, stages } = plan;
+  const limits = declarations.imported.flatMap((one) => Object.keys(one.limits));
+  const skips = declarations.imported.flatMap((one) => Object.keys(one.skips));
+  const names = declarations.get('namedThrottles').value.map(({ name }) => name);
+  const isEnforced = hasStage(enforced, Stage.throttles);
+  const remedy = 'Import it from nestjs-jwt-keys, or set the `namedThrottles` option.';
+  if (limits.length > 0 && (names.length === 0 || !isEnforced)) {
+    const guard = plan.traits?.whyUnguarded ?? 'Add @UseGuards(PipelineGuard).';
+    yield `has @Throttle from @nestjs/throttler, which limits nothing here. ${names.length === 0 ? remedy : guard}`;
+  }
+  if (!isEnforced) return;
+  if (names.length > 0) {
+    for (const name of new Set([...limits, ...skips].filter((one) => !names.includes(one)))) {
+      yield `has a decorator from @nestjs/throttler for '${name}', which has no effect because \`namedThrottles\` has no such name.`;
+    }
+  } else if (skips.length > 0 && stages.throttles.names.length > 0) {
+    yield `has @SkipThrottle from @nestjs/throttler, which skips nothing here. ${remedy}`;
   }
 }
 
@@ -127,11 +147,8 @@ export function warnAboutUnusedRates(
 ): void {
   const used = routes
     .filter(({ plan }) => hasStage(plan.enforced, Stage.throttles))
-    .flatMap(({ plan }) =>
-      plan.stages.throttles.counters.map(({ throttle }) =>
-        throttle.usesThrottleScope === true ? plan.throttleScope : throttle.scope,
-      ),
-    );
+    .flatMap(({ plan }) => plan.stages.throttles.counters)
+    .flatMap(({ isPerRoute, quotaName }) => (isPerRoute ? [] : [quotaName]));
   const unused = [...rates].filter(([scope, rate]) => rate !== null && !used.includes(scope));
   if (unused.length === 0) return;
   logger.warn(

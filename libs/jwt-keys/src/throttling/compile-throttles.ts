@@ -1,15 +1,19 @@
 import type { InstanceCache } from '../policies/instance-cache.js';
 import { nameOf, type ResolvePolicy } from '../policies/policy.js';
-import { parseRate, type Rate } from '../time/rate.js';
+import { logger } from '../reporting/logger.js';
+import { formatPeriod, formatRate, parseRate, type Rate } from '../time/rate.js';
 import { hasMethod, isNonEmptyString, isRecord } from '../type-guards.js';
 import { choosesRate, Counter } from './counter.js';
-import type { ThrottleSettings } from './throttle-settings.js';
+import { byUserOrAddress, ExtendedCounter, hasCost, NamedCounter } from './extended-counters.js';
 import {
-  type CustomThrottle,
-  RateThrottle,
-  type ThrottleRule,
-  UserRateThrottle,
-} from './throttle.js';
+  checkedLimit,
+  isNamedLimits,
+  type LimitFields,
+  NamedLimit,
+  parseField,
+} from './limit-fields.js';
+import type { ThrottleSettings } from './throttle-settings.js';
+import { type CustomThrottle, RateThrottle, type ThrottleRule } from './throttle.js';
 
 export interface ThrottleContext {
   /** Identifies the route. It is the same on every replica. */
@@ -20,20 +24,17 @@ export interface ThrottleContext {
   readonly shared: InstanceCache;
 }
 
-const byUserOrAddress = new UserRateThrottle();
-
 /**
  * Compiles one entry of `@Throttle` or of the `throttles` option. Throws if the entry cannot work.
  */
 export async function compileThrottles(
-  rule: ThrottleRule,
+  rule: ThrottleRule | NamedLimit,
   context: ThrottleContext,
 ): Promise<(Counter | CustomThrottle)[]> {
   if (typeof rule === 'string') return [routeCounter(rule, parseRate(rule), context)];
-  if (isThrottlerLimits(rule)) {
-    return Object.entries(rule).map(([name, limits]) =>
-      routeCounter(name, throttlerRate(name, limits), context),
-    );
+  if (rule instanceof NamedLimit) return [namedCounter(rule.name, rule.fields, context, true)];
+  if (isNamedLimits(rule)) {
+    return Object.entries(rule).map(([name, fields]) => namedCounter(name, fields, context, false));
   }
   if (typeof rule === 'number' || (isRecord(rule) && isBareLimit(rule))) {
     throw new TypeError(
@@ -44,11 +45,40 @@ export async function compileThrottles(
   const throttle = await context.resolve<object>(rule);
   if (throttle instanceof RateThrottle) return scopeCounter(throttle, context);
   if (hasMethod(throttle, 'allowRequest')) return [throttle as CustomThrottle];
-  throw new TypeError(`${nameOf(throttle)} is no RateThrottle and has no \`allowRequest\` method.`);
+  throw new TypeError(
+    `${nameOf(throttle)} does not extend RateThrottle, and has no \`allowRequest\` method.`,
+  );
 }
 
 function routeCounter(label: string, rate: Rate, { routeId }: ThrottleContext): Counter {
   return new Counter(formatRate(rate), byUserOrAddress, rate, `@${routeId}`, label);
+}
+
+function namedCounter(
+  name: string,
+  given: LimitFields,
+  context: ThrottleContext,
+  isInOption: boolean,
+): Counter {
+  const fields = checkedLimit(name, given);
+  const { limit, ttl, ...others } = fields;
+  const isFixed = typeof limit === 'number' && typeof ttl === 'number';
+  const rate = isFixed ? { limit, windowMs: ttl } : undefined;
+  const isOnlyRate = Object.values(others).every((value) => value === undefined);
+  if (!isInOption && isOnlyRate && rate && rate.limit > 0 && rate.limit < Infinity) {
+    return routeCounter(name, rate, context);
+  }
+  const shown = limit === Infinity ? 'no limit' : rate ? formatRate(rate) : 'per request';
+  const block = fields.blockDuration ?? (isInOption ? ttl : 0);
+  const description = `${name}(${shown}${describeExtras(fields.cost ?? 1, block)})`;
+  return new NamedCounter(description, name, fields, context.routeId, isInOption);
+}
+
+/** Describes a cost and a block for the audit. Each is a number, unless it depends on the request. */
+function describeExtras(cost: unknown, blockMs: unknown): string {
+  const block = typeof blockMs === 'number' ? formatPeriod(blockMs) : 'per request';
+  const costText = cost === 1 ? '' : `, cost ${typeof cost === 'number' ? cost : 'per request'}`;
+  return costText + (blockMs === 0 ? '' : `, block ${block}`);
 }
 
 function scopeCounter(throttle: RateThrottle, context: ThrottleContext): Counter[] {
@@ -64,34 +94,30 @@ function scopeCounter(throttle: RateThrottle, context: ThrottleContext): Counter
     );
   }
   const shown = choosesRate(throttle) ? 'per request' : rate ? formatRate(rate) : 'no limit';
-  const name = `${nameOf(throttle)}(${scope}: ${shown})`;
-  return [context.shared.make(Counter, name, throttle, rate, scope)];
+  const subject = `${nameOf(throttle)}.blockDuration`;
+  const blockMs = parseField('blockDuration', throttle.blockDuration ?? 0, subject);
+  const extras = describeExtras(hasCost(throttle) ? 'per request' : 1, blockMs);
+  const name = `${nameOf(throttle)}(${scope}: ${shown}${extras})`;
+  warnIfCostIsNoMethod(throttle);
+  return [
+    extras === ''
+      ? context.shared.make(Counter, name, throttle, rate, scope)
+      : context.shared.make(ExtendedCounter, name, throttle, rate, scope, blockMs),
+  ];
 }
 
-function isThrottlerLimits(rule: unknown): rule is Record<string, Record<string, unknown>> {
-  if (!isRecord(rule) || Object.getPrototypeOf(rule)?.constructor?.name !== 'Object') return false;
-  const values = Object.values(rule);
-  return values.length > 0 && values.every(isRecord);
+const warned = new WeakSet<RateThrottle>();
+
+// This is not an error, because a subclass may use a property of that name for its own purpose.
+function warnIfCostIsNoMethod(throttle: RateThrottle): void {
+  if (typeof throttle.cost === 'function' || warned.has(throttle)) return;
+  warned.add(throttle);
+  logger.warn(
+    `${nameOf(throttle)}.cost is not a method, so each request counts as one. To count a request ` +
+      'as several, write `cost() { return 5; }`.',
+  );
 }
 
 function isBareLimit(rule: object): boolean {
   return 'ttl' in rule && !(rule instanceof RateThrottle) && !hasMethod(rule, 'allowRequest');
-}
-
-function throttlerRate(name: string, { limit, ttl, ...rest }: Record<string, unknown>): Rate {
-  const isCount = (value: unknown): value is number =>
-    Number.isSafeInteger(value) && Number(value) > 0;
-  if (isCount(limit) && isCount(ttl) && Object.keys(rest).length === 0) {
-    return { limit, windowMs: ttl };
-  }
-  throw new TypeError(
-    `the limit '${name}' takes exactly \`limit\` and \`ttl\` (milliseconds), both whole numbers ` +
-      'above zero. For anything else, extend RateThrottle.',
-  );
-}
-
-function formatRate({ limit, windowMs }: Rate): string {
-  const units = { day: 86_400_000, hour: 3_600_000, min: 60_000, s: 1000 };
-  const [unit, size] = Object.entries(units).find(([, ms]) => windowMs % ms === 0) ?? ['ms', 1];
-  return `${limit}/${windowMs === size ? '' : windowMs / size}${unit}`;
 }

@@ -2,7 +2,9 @@ import { LRUCache } from 'lru-cache';
 import { andThen, type Awaitable, isPromiseLike } from '../async/awaitable.js';
 import { digest } from '../digest.js';
 import type { AuthRequest } from '../request/auth-request.js';
+import type { RequestState } from '../request/request-state.js';
 import { isStart, type PartedWindow, USER_KEY } from '../stores/key-parts.js';
+import type { CounterFeature } from '../stores/store.js';
 import { parseRate, type Rate } from '../time/rate.js';
 import { idOf } from '../users/user.js';
 import { RateThrottle } from './throttle.js';
@@ -18,8 +20,13 @@ export interface Quota extends PartedWindow {
   readonly counter: Counter;
 }
 
-interface KeyedRate extends Rate {
+export interface KeyedRate extends Rate {
   readonly keyPrefix: string;
+}
+
+/** Whether a request costs more than the whole limit, so that no wait would let it pass. */
+export function exceedsLimit({ cost = 1, limit }: Quota): boolean {
+  return cost > limit;
 }
 
 export function choosesRate(throttle: RateThrottle): boolean {
@@ -28,8 +35,10 @@ export function choosesRate(throttle: RateThrottle): boolean {
 
 /** A `RateThrottle` under one scope, with everything that can be computed at start-up. */
 export class Counter {
-  /** The label, quoted as a structured field string (RFC 9651). */
+  /** `quotaName`, quoted as a structured field string (RFC 9651). */
   readonly label: string;
+  /** Whether a rate or a named limit made this counter for one handler. */
+  readonly isPerRoute: boolean;
   readonly #scope: string;
   readonly #rate: KeyedRate | null | undefined;
   readonly #parsedRates: LRUCache<string, KeyedRate> | undefined;
@@ -46,10 +55,11 @@ export class Counter {
     rate: Rate | null | undefined,
     /** The name under which the count is stored. Counters with the same scope share their count. */
     scope: string,
-    /** The counter's name in the rate limit headers. */
-    label = scope,
+    /** The counter's name in the rate limit headers and for `ThrottleService`. */
+    readonly quotaName = scope,
   ) {
-    this.label = `"${label.replace(/[^\x20-\x7e]|["\\]/g, '_')}"`;
+    this.label = `"${quotaName.replace(/[^\x20-\x7e]|["\\]/g, '_')}"`;
+    this.isPerRoute = quotaName !== scope;
     this.#scope = scope;
     this.#rate = rate && this.keyed(rate);
     this.#parsedRates = choosesRate(throttle) ? new LRUCache({ max: 64 }) : undefined;
@@ -58,8 +68,23 @@ export class Counter {
     this.#userPrefix = start !== undefined && isStart(start) ? start : undefined;
   }
 
+  /** The optional features that the store must have for this counter. */
+  get features(): CounterFeature[] {
+    return [];
+  }
+
+  /** Whether this counter passes Nest's `ExecutionContext` to a function of the application. */
+  get needsContext(): boolean {
+    return false;
+  }
+
+  /** Returns the same window as `quotaOf`, without computing the request's cost. */
+  windowOf(request: RequestState): Awaitable<Quota | null> {
+    return this.quotaOf(request);
+  }
+
   /** The window for this request, or `null` if it is not counted. */
-  quotaOf(request: AuthRequest): Awaitable<Quota | null> {
+  quotaOf(request: RequestState): Awaitable<Quota | null> {
     const start = this.#userPrefix;
     if (start === undefined || request.user === null || this.throttle.key !== DEFAULT_KEY) {
       return this.quotaFromKey(request);
@@ -82,7 +107,7 @@ export class Counter {
   private quotaFromRate(key: unknown, request: AuthRequest): Awaitable<Quota | null> {
     if (key === null) return null;
     if (typeof key !== 'string') {
-      throw new TypeError(`${this.name}.key() must return text or null.`);
+      throw new TypeError(`${this.name}.key() must return a string or null.`);
     }
     if (this.#parsedRates === undefined) return this.windowFor(key, this.#rate);
     return andThen(this.throttle.rate(request), (rate) => {
@@ -94,8 +119,14 @@ export class Counter {
   private windowFor(key: string, rate: KeyedRate | null | undefined): Quota | null {
     if (rate === null) return null;
     if (rate === undefined) {
-      throw new TypeError(`${this.name}.rate() gave no rate, and its scope has none in \`rates\`.`);
+      throw new TypeError(
+        `${this.name}.rate() returned no rate, and \`rates\` has none for its scope.`,
+      );
     }
+    return this.quotaFor(key, rate);
+  }
+
+  protected quotaFor(key: string, rate: KeyedRate): Quota {
     const storedKey = key.length > MAX_KEY_LENGTH ? digest(key) : key;
     return {
       key: rate.keyPrefix + storedKey,
@@ -112,7 +143,7 @@ export class Counter {
   }
 
   // The key does not include the limit, so that a user who changes plans keeps their count.
-  private keyed(rate: Rate): KeyedRate {
+  protected keyed(rate: Rate): KeyedRate {
     return { ...rate, keyPrefix: `${JSON.stringify(this.#scope)}|${rate.windowMs}|` };
   }
 }

@@ -1,6 +1,6 @@
 import type { RequestState } from '../request/request-state.js';
 import type { Tally, WindowState } from '../stores/store.js';
-import type { Quota } from './counter.js';
+import { exceedsLimit, type Quota } from './counter.js';
 import type { HeaderForm } from './throttle-settings.js';
 
 type HeaderWriter = (request: RequestState, quotas: readonly Quota[], tally: Tally) => void;
@@ -9,14 +9,21 @@ function seconds(milliseconds: number): number {
   return Math.ceil(milliseconds / 1000);
 }
 
+/** A request that can never pass gets no reset time, because a client would retry at that time. */
+function hasReset(quotas: readonly Quota[], tally: Tally): boolean {
+  return tally.allowed || !quotas.some(exceedsLimit);
+}
+
 /** Writes `RateLimit`, whose two parameters have other names in each draft. */
 function rateLimit(quota: string, window: string): HeaderWriter {
   return (request, quotas, tally) => {
+    const showsReset = hasReset(quotas, tally);
     let value = '';
     for (let index = 0; index < quotas.length; index++) {
       const { remaining, resetMs } = tally.windows[index] as WindowState;
       const { label } = (quotas[index] as Quota).counter;
-      value += `${index === 0 ? '' : ', '}${label};${quota}=${remaining};${window}=${seconds(resetMs)}`;
+      value += `${index === 0 ? '' : ', '}${label};${quota}=${remaining}`;
+      if (showsReset) value += `;${window}=${seconds(resetMs)}`;
     }
     request.setHeader('ratelimit', value);
   };
@@ -41,6 +48,8 @@ export const HEADER_WRITERS: Readonly<Record<HeaderForm, HeaderWriter>> = {
       .reduce((a, b) => ((a.remaining - b.remaining || b.resetMs - a.resetMs) <= 0 ? a : b));
     request.setHeader('x-ratelimit-limit', String(tightest.limit));
     request.setHeader('x-ratelimit-remaining', String(tightest.remaining));
-    request.setHeader('x-ratelimit-reset', String(seconds(tightest.resetMs)));
+    if (hasReset(quotas, tally)) {
+      request.setHeader('x-ratelimit-reset', String(seconds(tightest.resetMs)));
+    }
   },
 };

@@ -4,6 +4,7 @@ import type { AuthRequest } from '../request/auth-request.js';
 import { parseRate, type Rate } from '../time/rate.js';
 import { isNonEmptyString, isRecord } from '../type-guards.js';
 import type { AnyUser, AuthUser } from '../users/user.js';
+import type { NamedThrottle } from './named-throttle.js';
 
 const HEADERS = ['RateLimit', 'RateLimit-Policy', 'X-RateLimit'] as const;
 
@@ -15,10 +16,26 @@ export type HeaderForm = RateLimitHeader | 'RateLimit of draft 12';
 
 /** The options for the rates of throttles and for their responses. */
 export interface ThrottleOptions<U extends AnyUser = AuthUser> {
-  /** The rate of each scope, such as `{ anon: '100/day' }`. `null` is no limit. */
+  /** The rate of each scope, such as `{ anon: '100/day' }`. `null` means no limit. */
   rates?: Readonly<Record<string, string | null>>;
   /**
-   * The headers to add when a request is counted. Default `['RateLimit']`. Use `false` or `[]` for
+   * Limits that apply to every handler, as in `@nestjs/throttler`. `@Throttle({ short: { limit: 10
+   * } })` changes one of them, and `@SkipThrottle({ long: true })` skips one. There are none by
+   * default.
+   *
+   * @example
+   * ```ts
+   * import { JwtKeysModule, keyRingFile } from 'nestjs-jwt-keys';
+   *
+   * export const auth = JwtKeysModule.forRoot({
+   *   keys: keyRingFile('ring.json'),
+   *   namedThrottles: { short: { limit: 3, ttl: 1000 }, long: { limit: 100, ttl: 60_000 } },
+   * });
+   * ```
+   */
+  namedThrottles?: Readonly<Record<string, NamedThrottle<U>>>;
+  /**
+   * The headers to add when a request is counted. The default is `['RateLimit']`. Use `false` or `[]` for
    * none.
    */
   rateLimitHeaders?: readonly RateLimitHeader[] | false;
@@ -42,7 +59,7 @@ export class ThrottleSettings {
     for (const scope of Object.keys(isRecord(given) ? given : {})) {
       const rate = rates.parsed(scope, (value) => (value === null ? null : parseRate(value)));
       if (rates.value(scope) === undefined) {
-        rates.addError(scope, 'is undefined. For no limit: null.');
+        rates.addError(scope, 'is undefined. For no limit, set it to null.');
       }
       this.rates.set(scope, rate ?? null);
     }
@@ -58,7 +75,7 @@ export class ThrottleSettings {
     );
     this.#message = options.checked(
       'throttledMessage',
-      'text, an object, or a function that returns one',
+      'a string, an object, or a function that returns one',
       (value) => isNonEmptyString(value) || isRecord(value) || typeof value === 'function',
     );
   }

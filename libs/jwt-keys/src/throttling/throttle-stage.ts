@@ -1,11 +1,14 @@
+import type { ExecutionContext } from '@nestjs/common';
 import { andThen, type Awaitable, isPromiseLike, mapAll } from '../async/awaitable.js';
 import { type RefusalMessage, Throttled } from '../errors/refusals.js';
 import { nameOf } from '../policies/policy.js';
 import { logger } from '../reporting/logger.js';
 import type { RequestState } from '../request/request-state.js';
-import type { CounterStore, Tally } from '../stores/store.js';
+import type { Tally, WindowState } from '../stores/store.js';
+import type { Counters } from '../stores/stores.js';
 import { isRecord } from '../type-guards.js';
-import { Counter, type Quota } from './counter.js';
+import { Counter, exceedsLimit, type Quota } from './counter.js';
+import { keepContext } from './execution-context.js';
 import { HEADER_WRITERS } from './rate-limit-headers.js';
 import type { ThrottleSettings } from './throttle-settings.js';
 import type { CustomThrottle } from './throttle.js';
@@ -18,7 +21,10 @@ const NONE: Quotas = [];
 interface ThrottleDenial {
   readonly name: string;
   readonly message: RefusalMessage | undefined;
+  /** This is `Infinity` if the same request can never pass. */
   readonly waitMs: number | undefined;
+  /** The cause for logs and events, if it is not simply that the limit is used up. */
+  readonly cause?: string;
 }
 
 /** One route's throttles. A request is counted by all of them, or by none. */
@@ -26,17 +32,38 @@ export class ThrottleStage {
   readonly names: readonly string[];
   readonly counters: readonly Counter[];
   readonly #custom: readonly CustomThrottle[];
+  readonly #hasCosts: boolean;
+  readonly #needsContext: boolean;
   readonly #headerWriters: readonly (typeof HEADER_WRITERS)['RateLimit'][];
 
   constructor(
     throttles: readonly (Counter | CustomThrottle)[],
-    private readonly store: CounterStore,
+    private readonly store: Counters,
     settings: ThrottleSettings,
   ) {
     this.names = throttles.map(nameOf);
     this.counters = throttles.filter((one) => one instanceof Counter);
     this.#custom = throttles.filter((one): one is CustomThrottle => !(one instanceof Counter));
     this.#headerWriters = settings.headers.map((header) => HEADER_WRITERS[header]);
+    this.#hasCosts = this.counters.some(({ features }) => features.includes('cost'));
+    this.#needsContext = this.counters.some(({ needsContext }) => needsContext);
+  }
+
+  /** Returns an error message for each feature that a throttle needs and the store lacks. */
+  storeErrors(): string[] {
+    return this.counters.flatMap(({ name, features, isPerRoute }) =>
+      features.flatMap((feature) => {
+        const reason = this.store.whyUnsupported(feature);
+        const hint =
+          feature === 'block' && isPerRoute ? ' For no block, set `blockDuration: 0`.' : '';
+        return reason === undefined ? [] : [`${name} cannot be used. ${reason}${hint}`];
+      }),
+    );
+  }
+
+  /** A transport other than HTTP calls this, so that the functions of a throttle get its context. */
+  useContext(request: RequestState, context: ExecutionContext): void {
+    if (this.#needsContext) keepContext(request, context);
   }
 
   run(request: RequestState): Awaitable<void> {
@@ -95,7 +122,9 @@ export class ThrottleStage {
   private count(request: RequestState, quotas: Quotas, others?: ThrottleDenial[]): Awaitable<void> {
     const denials = others !== undefined && others.length > 0 ? others : undefined;
     if (quotas.length === 0) return denials && this.deny(request, denials);
-    const tally = denials ? this.store.peek(quotas) : this.store.hit(quotas);
+    // A request that can never pass must not start a block in another window.
+    const isDenied = denials !== undefined || (this.#hasCosts && quotas.some(exceedsLimit));
+    const tally = isDenied ? this.store.peek(quotas) : this.store.hit(quotas);
     if ('then' in tally) {
       return tally.then((found) => this.applyTally(request, quotas, found, denials));
     }
@@ -110,26 +139,25 @@ export class ThrottleStage {
   ): void {
     for (const writeHeader of this.#headerWriters) writeHeader(request, quotas, tally);
     if (tally.allowed && others === undefined) return;
-    const full = quotas.flatMap(({ counter }, index): ThrottleDenial[] => {
-      const state = tally.windows[index];
-      if (tally.allowed || state?.remaining !== 0) return [];
-      return [{ name: counter.name, message: counter.throttle.message, waitMs: state.resetMs }];
-    });
+    const full = tally.allowed
+      ? []
+      : quotas.flatMap((quota, index) => denialsOf(quota, tally.windows[index] as WindowState));
     this.deny(request, [...(others ?? []), ...full]);
   }
 
   private deny(request: RequestState, denials: ThrottleDenial[]): never {
     const [longest] = denials.sort((a, b) => (b.waitMs ?? -1) - (a.waitMs ?? -1));
-    const waitMs = longest?.waitMs;
+    const waitMs = longest?.waitMs === Infinity ? undefined : longest?.waitMs;
     const retryAfter = waitMs === undefined ? undefined : Math.max(1, Math.ceil(waitMs / 1000));
     request.policy = longest?.name;
-    throw new Throttled(retryAfter, longest?.message, { reason: `${request.policy} is used up` });
+    const reason = `${request.policy} ${longest?.cause ?? 'is used up'}`;
+    throw new Throttled(retryAfter, longest?.message, { reason });
   }
 }
 
 /**
  * Adds a quota. If two throttles have the same key, the request is counted once, against the lower
- * limit.
+ * limit, with the higher cost and the longer block.
  */
 function including(quotas: Quotas, quota: Quota | null): Quotas {
   if (quota === null) return quotas;
@@ -139,7 +167,23 @@ function including(quotas: Quotas, quota: Quota | null): Quotas {
 function merged(quotas: Quotas, quota: Quota): Quotas {
   const index = quotas.findIndex(({ key }) => key === quota.key);
   if (index === -1) return [...quotas, quota];
-  return quota.limit < (quotas[index] as Quota).limit ? quotas.with(index, quota) : quotas;
+  const known = quotas[index] as Quota;
+  const lower = quota.limit < known.limit ? quota : known;
+  if (quota.cost === known.cost && quota.blockMs === known.blockMs) {
+    return lower === known ? quotas : quotas.with(index, lower);
+  }
+  const cost = Math.max(quota.cost ?? 1, known.cost ?? 1);
+  const blockMs = Math.max(quota.blockMs ?? 0, known.blockMs ?? 0);
+  return quotas.with(index, { ...lower, cost, blockMs });
+}
+
+/** Returns the denial of one window of a call that the store has denied, if that window denied it. */
+function denialsOf(quota: Quota, { remaining, resetMs }: WindowState): ThrottleDenial[] {
+  const { counter, limit, cost = 1 } = quota;
+  if (remaining >= cost) return [];
+  const denial = { name: counter.name, message: counter.throttle.message, waitMs: resetMs };
+  if (!exceedsLimit(quota)) return [denial];
+  return [{ ...denial, waitMs: Infinity, cause: `allows ${limit}, and the request costs ${cost}` }];
 }
 
 /**
@@ -149,7 +193,7 @@ async function refundBy(throttle: CustomThrottle, request: RequestState): Promis
   try {
     await throttle.refund?.(request);
   } catch {
-    logger.error(`${nameOf(throttle)}.refund() threw, so a refused request stays counted.`);
+    logger.error(`${nameOf(throttle)}.refund() threw, so a rejected request stays counted.`);
   }
 }
 

@@ -1,3 +1,4 @@
+import type { ExecutionContext } from '@nestjs/common';
 import type { Awaitable } from '../async/awaitable.js';
 import type { RefusalMessage } from '../errors/refusals.js';
 import type { PolicyHooks, PolicyOf } from '../policies/policy.js';
@@ -5,6 +6,7 @@ import { addressKey } from '../request/addresses.js';
 import type { AuthRequest } from '../request/auth-request.js';
 import { USER_KEY } from '../stores/key-parts.js';
 import { type AnyUser, type AuthUser, idOf } from '../users/user.js';
+import type { NamedLimits } from './named-throttle.js';
 
 /** A throttle that keeps its own count. To count in the store, extend `RateThrottle`. */
 export interface CustomThrottle<U extends AnyUser = AuthUser> extends PolicyHooks {
@@ -29,9 +31,26 @@ export type ThrottlerLimits = Readonly<Record<string, { limit: number; ttl: numb
  * separately for each route.
  */
 export type ThrottleRule<U extends AnyUser = AuthUser> =
-  string | PolicyOf<RateThrottle<U> | CustomThrottle<U>> | ThrottlerLimits;
+  string | PolicyOf<RateThrottle<U> | CustomThrottle<U>> | NamedLimits<U>;
 
-/** Counts requests in a sliding window, in the store, at the rate that `rates` gives its scope. */
+/**
+ * The base class for throttles that count in the store. The rate comes from the `rates` option,
+ * under the throttle's `scope`. Override `key`, `rate` or `cost` to change how requests are counted.
+ *
+ * @example
+ * ```ts
+ * import { type AuthRequest, RateThrottle } from 'nestjs-jwt-keys';
+ *
+ * export class SearchThrottle extends RateThrottle {
+ *   readonly scope = 'search';
+ *   override readonly blockDuration = '5m';
+ *
+ *   override cost({ query }: AuthRequest): number {
+ *     return query.fullText === undefined ? 1 : 10;
+ *   }
+ * }
+ * ```
+ */
 export abstract class RateThrottle<U extends AnyUser = AuthUser> implements PolicyHooks {
   /** The throttle's key in the `rates` option. Throttles with the same scope share their counts. */
   abstract readonly scope: string;
@@ -39,6 +58,11 @@ export abstract class RateThrottle<U extends AnyUser = AuthUser> implements Poli
   declare readonly message?: RefusalMessage;
   /** If `true`, each route's `@ThrottleScope` replaces `scope`, and other routes are skipped. */
   declare readonly usesThrottleScope?: boolean;
+  /**
+   * How long a client is rejected after it has gone over the limit, in milliseconds or as a string
+   * with a unit, such as `'15m'`. By default, a client may continue as soon as its window has room.
+   */
+  declare readonly blockDuration?: number | string;
 
   /** This method is called once at start-up. Throw an error to stop start-up with its message. */
   onPolicyInit?(): Awaitable<void>;
@@ -58,9 +82,18 @@ export abstract class RateThrottle<U extends AnyUser = AuthUser> implements Poli
   rate(_request: AuthRequest<U>): Awaitable<string | null | undefined> {
     return undefined;
   }
+
+  /**
+   * Returns the number of requests that this request counts as, such as the size of a batch. It
+   * must be a whole number above 0, and the default is 1. `context` has the arguments of a GraphQL
+   * field and the data of a socket's message.
+   */
+  cost(_request: AuthRequest<U>, _context: ExecutionContext): Awaitable<number> {
+    return 1;
+  }
 }
 
-/** Counts anonymous requests by address, at the rate `anon`. */
+/** Limits anonymous requests for each address, at the rate `rates.anon`. It skips logged-in users. */
 export class AnonRateThrottle<U extends AnyUser = AuthUser> extends RateThrottle<U> {
   readonly scope: string = 'anon';
 
@@ -69,12 +102,15 @@ export class AnonRateThrottle<U extends AnyUser = AuthUser> extends RateThrottle
   }
 }
 
-/** Counts each user, and anonymous requests by address, at the rate `user`. */
+/** Limits each user at the rate `rates.user`. Anonymous requests are counted for each address. */
 export class UserRateThrottle<U extends AnyUser = AuthUser> extends RateThrottle<U> {
   readonly scope: string = 'user';
 }
 
-/** Counts as `UserRateThrottle` does, under each route's `@ThrottleScope`. Skips other routes. */
+/**
+ * Limits each user or anonymous address at the rate that the route's `@ThrottleScope` names. It skips
+ * routes without that decorator.
+ */
 export class ScopedRateThrottle<U extends AnyUser = AuthUser> extends RateThrottle<U> {
   /** This value is not used, because each route has its own scope. */
   readonly scope: string = 'scoped';

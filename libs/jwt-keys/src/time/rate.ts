@@ -22,3 +22,15 @@ export function parseRate(value: unknown): Rate {
   }
   return { limit: Number(limit), windowMs };
 }
+
+/** Formats milliseconds in the largest unit that divides them, such as `15min` or `1500ms`. */
+export function formatPeriod(milliseconds: number): string {
+  const units = { day: 86_400_000, hour: 3_600_000, min: 60_000, s: 1000 };
+  const [unit, size] = Object.entries(units).find(([, ms]) => milliseconds % ms === 0) ?? ['ms', 1];
+  return `${milliseconds / size}${unit}`;
+}
+
+/** Formats a rate in a form that `parseRate` reads, such as `10/min` or `5/15min`. */
+export function formatRate({ limit, windowMs }: Rate): string {
+  return `${limit}/${formatPeriod(windowMs).replace(/^1(?=\D)/, '')}`;
+}
