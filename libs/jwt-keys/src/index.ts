@@ -81,6 +81,8 @@ export type {
 } from './permissions/permission.js';
 
 // Throttles
+export * from './pipeline/throttle.service.js';
+export type * from './throttling/named-throttle.js';
 export type { RateLimitHeader } from './throttling/throttle-settings.js';
 export * from './throttling/throttle.js';
 

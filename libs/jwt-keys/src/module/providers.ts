@@ -34,6 +34,7 @@ import { PipelineSettings } from '../pipeline/pipeline-settings.js';
 import { Pipeline } from '../pipeline/pipeline.js';
 import { RefusalFilter } from '../pipeline/refusal.filter.js';
 import { RouteTable } from '../pipeline/route-table.js';
+import { ThrottleService } from '../pipeline/throttle.service.js';
 import { UserRecords } from '../records/user-records.js';
 import { ClientAddresses } from '../request/addresses.js';
 import { Requests } from '../request/request-state.js';
@@ -168,6 +169,7 @@ const SERVICES = [
   LoginService,
   RevocationService,
   UserCache,
+  ThrottleService,
   Requests,
   CredentialChecker,
   JwtAuthentication,

@@ -2,6 +2,7 @@ import { JwtAuthentication } from '../authentication/jwt.authentication.js';
 import type { Policies } from '../declarations/declarations.js';
 import type { OptionReader } from '../options/option-reader.js';
 import { IsAuthenticated } from '../permissions/built-in.js';
+import { readNamedThrottles } from '../throttling/limit-fields.js';
 import { VersioningSettings } from '../versioning/versioning-settings.js';
 import { ContextSettings } from './context-settings.js';
 import type { RunInContext } from './run-in-context.js';
@@ -9,7 +10,8 @@ import type { RunInContext } from './run-in-context.js';
 /** The validated options that decide what the pipeline does on a route without decorators. */
 export class PipelineSettings {
   readonly isGlobal: boolean;
-  readonly defaults: Pick<Policies, 'authentication' | 'permissions' | 'throttles'>;
+  readonly defaults: Pick<Policies, 'authentication' | 'permissions' | 'throttles'> &
+    Partial<Pick<Policies, 'namedThrottles'>>;
   /** The rules that every route with authenticators gets after its own. */
   readonly alwaysRequire: Policies['permissions'];
   readonly versioning: VersioningSettings | undefined;
@@ -23,10 +25,12 @@ export class PipelineSettings {
   constructor(options: OptionReader, app: { hasDevices: boolean }) {
     this.isGlobal = options.boolean('global') ?? true;
     this.guardsPermanentTokens = app.hasDevices;
+    const namedThrottles = readNamedThrottles(options);
     this.defaults = {
       authentication: options.list('authentication') ?? [JwtAuthentication],
       permissions: options.list('permissions') ?? [IsAuthenticated],
-      throttles: options.list('throttles') ?? [],
+      throttles: [...(options.list('throttles') ?? []), ...(namedThrottles ?? [])],
+      namedThrottles,
     } as PipelineSettings['defaults'];
     this.alwaysRequire = (options.list('alwaysRequire') ?? []) as Policies['permissions'];
 

@@ -25,6 +25,10 @@ export class RouteTable {
     routes.byMethod.set(route.handler, route);
   }
 
+  all(): Route[] {
+    return [...this.#classes.values()].flatMap(({ byName }) => [...byName.values()]);
+  }
+
   named(controller: Type, methodName: string): Route | undefined {
     return this.#classes.get(controller)?.byName.get(methodName);
   }

@@ -85,7 +85,10 @@ export class Refusals {
       ...(takesPasswords && this.context.limitsPasswords ? ['wrong passwords'] : []),
     ];
     if (limits.length > 0) {
-      const wait = { description: 'Seconds until a retry succeeds.', schema: { ...STATUS } };
+      const wait = {
+        description: 'Seconds until a retry succeeds. It is absent if waiting would not help.',
+        schema: { ...STATUS },
+      };
       const response = this.response(`Too many requests: ${limits.join(', ')}.`);
       responses[429] = { ...response, headers: { 'Retry-After': wait } };
     }

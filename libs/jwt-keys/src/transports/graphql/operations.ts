@@ -39,6 +39,7 @@ export class Operations implements CallRunner {
     const call = fieldCallOf(context.getArgs());
     const known = fieldStates.get(call.key);
     const state = known?.route === route ? known : this.createState(route, call);
+    route.plan.stages.throttles.useContext(state, context);
     const throwFormatted = route.plan.traits?.throwFormatted;
     if (throwFormatted === undefined) return this.pipeline.admit(state, wanted);
     try {

@@ -178,6 +178,7 @@ export class Sockets implements CallRunner {
           'handshake was not checked, so it is refused.',
       );
     }
+    routeOf(state).plan.stages.throttles.useContext(state, context);
     const outcome = this.pipeline.admit(state, wanted);
     const register = (): true => this.registerForRecheck(state, this.takesClient(routeOf(state)));
     return outcome === true ? register() : outcome.then(register);

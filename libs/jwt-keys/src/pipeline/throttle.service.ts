@@ -1,0 +1,181 @@
+import { Injectable } from '@nestjs/common';
+import { FailedAttempts } from '../authentication/failed-attempts.js';
+import { ClientAddresses, normalizeAddress, UNKNOWN } from '../request/addresses.js';
+import { RequestState } from '../request/request-state.js';
+import { hasStage, Stage } from '../request/stages.js';
+import { Stores } from '../stores/stores.js';
+import type { Counter, Quota } from '../throttling/counter.js';
+import { isNonEmptyString, isRecord } from '../type-guards.js';
+import { UserProviderRef } from '../users/user-provider-ref.js';
+import { RouteTable } from './route-table.js';
+import type { Route } from './route.js';
+
+/** How much of a limit one caller has left. */
+export interface ThrottleUsage {
+  readonly limit: number;
+  /** The number of requests that the caller may still send. It is 0 during a block. */
+  readonly remaining: number;
+  /** The milliseconds until `remaining` grows. It is 0 if nothing has been counted. */
+  readonly resetMs: number;
+}
+
+/**
+ * Whose count to read or clear: a user, an IP address as a string, or a request that has passed the
+ * guard. For the scope `'failedAttempts'`, it may also be `{ login }` or `{ login, ip }`.
+ */
+export type ThrottleCaller = object | string;
+
+const FAILED_ATTEMPTS = 'failedAttempts';
+
+/**
+ * Reads and clears the counts of throttles, on every replica that shares the store.
+ *
+ * A scope is a key of `rates` or of `namedThrottles`, the `scope` of your own throttle, a handler
+ * such as `'SongsController.search'`, or `'failedAttempts'` for wrong passwords.
+ *
+ * @example
+ * ```ts
+ * import { Controller, Get } from '@nestjs/common';
+ * import { type AuthUser, CurrentUser, ThrottleService } from 'nestjs-jwt-keys';
+ *
+ * @Controller('quota')
+ * export class QuotaController {
+ *   constructor(private readonly throttles: ThrottleService) {}
+ *
+ *   @Get()
+ *   uploads(@CurrentUser() user: AuthUser) {
+ *     return this.throttles.usage('uploads', user);
+ *   }
+ * }
+ * ```
+ */
+@Injectable()
+export class ThrottleService {
+  constructor(
+    private readonly routes: RouteTable,
+    private readonly stores: Stores,
+    private readonly attempts: FailedAttempts,
+    private readonly users: UserProviderRef,
+    private readonly addresses: ClientAddresses,
+  ) {}
+
+  /**
+   * Returns how much of a limit the caller has left, without counting a request. If the scope has
+   * several counts, such as one for each handler, it returns the count with the least left. It
+   * returns `null` if the scope does not limit this caller.
+   */
+  async usage(scope: string, caller: ThrottleCaller): Promise<ThrottleUsage | null> {
+    let usages: ThrottleUsage[];
+    if (this.meansPasswords(scope)) {
+      const { ip, logins } = loginCallerOf(caller);
+      if (ip === undefined) {
+        throw new TypeError(
+          'Wrong passwords are counted for each address. Pass an address, or { login, ip }.',
+        );
+      }
+      usages = await this.attempts.usage(ip, logins[0]);
+    } else {
+      const windows = await this.windowsOf(scope, caller);
+      if (windows.some(({ limit }) => limit === 0)) return { limit: 0, remaining: 0, resetMs: 0 };
+      usages = await this.stores.counters.usage(windows);
+    }
+    return usages.sort((a, b) => a.remaining - b.remaining || b.resetMs - a.resetMs)[0] ?? null;
+  }
+
+  /** Clears the caller's counts in a scope, and ends a block. */
+  async reset(scope: string, caller: ThrottleCaller): Promise<void> {
+    if (!this.meansPasswords(scope)) {
+      const windows = await this.windowsOf(scope, caller);
+      return this.stores.counters.reset(windows.filter(({ limit }) => limit > 0));
+    }
+    const { ip, logins } = loginCallerOf(caller);
+    if (logins.length === 0) await this.attempts.reset(ip, undefined);
+    for (const login of logins) await this.attempts.reset(ip, login);
+  }
+
+  private meansPasswords(scope: string): boolean {
+    return scope === FAILED_ATTEMPTS && this.countersOf(scope).size === 0;
+  }
+
+  private async windowsOf(scope: string, caller: ThrottleCaller): Promise<Quota[]> {
+    const counters = this.countersOf(scope);
+    if (counters.size === 0) {
+      const names = this.allCounters().map(([counter]) => counter.quotaName);
+      const known = [...new Set([...names, FAILED_ATTEMPTS])].map((name) => `'${name}'`);
+      throw new TypeError(
+        `No route is limited under the scope '${scope}'. Use one of ${known.join(', ')}, or a ` +
+          "handler that has its own rate, such as 'SongsController.search'.",
+      );
+    }
+    // As for a request, counters with the same key are one window with the lower limit.
+    const windows = new Map<string, Quota>();
+    for (const [counter, route] of counters) {
+      const window = await counter.windowOf(this.requestOf(caller, route));
+      if (window === null) continue;
+      const { limit, blockMs = 0 } = windows.get(window.key) ?? window;
+      windows.set(window.key, {
+        ...window,
+        limit: Math.min(limit, window.limit),
+        blockMs: Math.max(blockMs, window.blockMs ?? 0),
+      });
+    }
+    return [...windows.values()];
+  }
+
+  /** Returns the counters of a scope, each with a route that uses it. */
+  private countersOf(scope: string): Map<Counter, Route> {
+    return new Map(
+      this.allCounters().filter(
+        ([{ quotaName, isPerRoute }, route]) =>
+          quotaName === scope || (isPerRoute && route.name === scope),
+      ),
+    );
+  }
+
+  private allCounters(): [Counter, Route][] {
+    return this.routes
+      .all()
+      .filter(({ plan }) => hasStage(plan.enforced, Stage.throttles))
+      .flatMap((route) =>
+        route.plan.stages.throttles.counters.map((counter): [Counter, Route] => [counter, route]),
+      );
+  }
+
+  /** Builds the request that the caller would send to a route, for the functions of a throttle. */
+  private requestOf(caller: ThrottleCaller, route: Route): RequestState {
+    const known = RequestState.find(caller);
+    const ip = isRecord(caller) ? undefined : addressOf(caller);
+    const user = known === undefined && isRecord(caller) ? this.users.register(caller) : undefined;
+    const raw = known?.raw ?? { headers: {}, socket: { remoteAddress: ip }, ip, user };
+    const request = new RequestState(raw, undefined, this.addresses);
+    request.enter(route);
+    request.user = known?.user ?? user ?? null;
+    request.auth = known?.auth ?? null;
+    request.version = known?.version ?? null;
+    return request;
+  }
+}
+
+function addressOf(caller: unknown): string {
+  const address = typeof caller === 'string' ? normalizeAddress(caller) : UNKNOWN;
+  if (address !== UNKNOWN || caller === UNKNOWN) return address;
+  throw new TypeError(
+    'The caller must be a user, a request or an IP address. For the id of a user, pass { id }.',
+  );
+}
+
+/** A user stands for the names that they may log in with. */
+function loginCallerOf(caller: ThrottleCaller): { ip?: string; logins: string[] } {
+  const request = RequestState.find(caller);
+  if (request !== undefined) return { ip: request.ip, logins: [] };
+  if (!isRecord(caller)) return { ip: addressOf(caller), logins: [] };
+  const { login, ip, username, email } = caller;
+  const logins = [login, username, email].filter(isNonEmptyString);
+  if (logins.length === 0) {
+    throw new TypeError(
+      'Wrong passwords are counted by login name and address. Pass an address, { login }, ' +
+        '{ login, ip }, or a user who has a `username` or an `email`.',
+    );
+  }
+  return { ip: ip === undefined ? undefined : addressOf(ip), logins };
+}
