@@ -4,6 +4,7 @@ import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { cpSync } from 'node:fs';
 import { basename, join } from 'node:path';
+import { createInterface } from 'node:readline';
 import { afterAll, expect, it, onTestFinished } from 'vitest';
 import { applyDiff, type Sources } from '../docs/diffs.js';
 import { readPage } from '../docs/markdown.js';
@@ -26,11 +27,17 @@ async function stop(child: ChildProcess | undefined): Promise<void> {
 function openTerminal(env: NodeJS.ProcessEnv) {
   const shell = spawn('bash', ['-e'], { cwd: FOLDER, env, detached: true });
   onTestFinished(() => stop(shell));
+  const lines = createInterface(shell.stdout)[Symbol.asyncIterator]();
   return async (commands: string): Promise<string> => {
     const end = randomUUID();
-    const printed = untilPrinted(shell, new RegExp(end));
     shell.stdin.write(`{\n${commands}\n} </dev/null 2>&1; echo ${end}\n`);
-    return (await printed).input.split(end)[0]!;
+    let output = '';
+    while (!output.includes(end)) {
+      const { done, value } = await lines.next();
+      if (done) throw new Error(`These commands failed:\n${commands}\n${output}`);
+      output += `${value}\n`;
+    }
+    return output.split(end)[0]!;
   };
 }
 
