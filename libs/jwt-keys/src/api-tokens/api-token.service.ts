@@ -7,7 +7,7 @@ import { type Snapshot, userGroup, UserRecords } from '../records/user-records.j
 import { Stores } from '../stores/stores.js';
 import { generationIn } from '../tokens/revocations.js';
 import { UserProviderRef } from '../users/user-provider-ref.js';
-import type { AnyUser, UserId } from '../users/user.js';
+import type { AnyUser, AuthUser, UserId } from '../users/user.js';
 import {
   API_TOKEN_RECORDS,
   isFromEarlierGeneration,
@@ -73,7 +73,7 @@ export class ApiTokenService {
 
   /** Creates a token. Show `token` to the user at once, because it cannot be read again. */
   async create(
-    user: AnyUser | UserId,
+    user: AuthUser | AnyUser | UserId,
     options?: ApiTokenOptions,
   ): Promise<Required<ApiToken> & { readonly token: string }> {
     warnAboutUnknownOptions('ApiTokenService.create()', options, TOKEN_OPTIONS);
@@ -87,7 +87,7 @@ export class ApiTokenService {
    * throws if it asks for another scope.
    */
   async import(
-    user: AnyUser | UserId,
+    user: AuthUser | AnyUser | UserId,
     token: string,
     options: ApiTokenOptions = {},
   ): Promise<Required<ApiToken>> {
@@ -100,7 +100,7 @@ export class ApiTokenService {
    * whole token, as bytes or as a string in hex, base64 or base64url.
    */
   async importHash(
-    user: AnyUser | UserId,
+    user: AuthUser | AnyUser | UserId,
     hash: string | Uint8Array,
     options: ApiTokenOptions = {},
   ): Promise<Required<ApiToken>> {
@@ -109,7 +109,7 @@ export class ApiTokenService {
   }
 
   /** Returns the user's tokens, oldest first. */
-  async list(user: AnyUser | UserId): Promise<Required<ApiToken>[]> {
+  async list(user: AuthUser | AnyUser | UserId): Promise<Required<ApiToken>[]> {
     const snapshot = await this.readUser(this.users.idOf(user));
     const tokens = listedTokens(snapshot);
     // An interrupted `logoutAll` left these tokens. They must be revoked before the list hides
@@ -123,7 +123,7 @@ export class ApiTokenService {
   }
 
   /** Revokes one token by its `id`. Returns `false` if the user has no such token. */
-  async revoke(user: AnyUser | UserId, id: string): Promise<boolean> {
+  async revoke(user: AuthUser | AnyUser | UserId, id: string): Promise<boolean> {
     const matching = listedTokens(await this.readUser(this.users.idOf(user))).filter(
       (token) => token.id === id,
     );

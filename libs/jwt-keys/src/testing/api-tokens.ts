@@ -6,7 +6,7 @@ import { rejectUnknownOptions } from '../options/unknown-options.js';
 import { PipelineSettings } from '../pipeline/pipeline-settings.js';
 import type { PolicyOf } from '../policies/policy.js';
 import { PolicyResolver } from '../startup/policy-resolver.js';
-import type { AnyUser, UserId } from '../users/user.js';
+import type { AnyUser, AuthUser, UserId } from '../users/user.js';
 
 /** The options of `actingWithApiToken`. */
 export interface TestApiTokenOptions extends Omit<ApiTokenOptions, 'request'> {
@@ -20,7 +20,7 @@ export interface TestApiTokenOptions extends Omit<ApiTokenOptions, 'request'> {
 /** Creates a real API token for `user`, and returns the headers of a request that carries it. */
 export async function actingWithApiToken(
   app: Pick<INestApplicationContext, 'get'>,
-  user: AnyUser | UserId,
+  user: AuthUser | AnyUser | UserId,
   options: TestApiTokenOptions = {},
 ): Promise<Record<string, string>> {
   const known = ['name', 'expiresIn', 'scope', 'authentication'];
