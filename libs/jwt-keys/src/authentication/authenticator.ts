@@ -6,12 +6,35 @@ import type { OpenApiSecurity } from './openapi-security.js';
 
 /** The user who made a request, as an authenticator returns it. */
 export interface AuthResult<U extends AnyUser = AuthUser> {
+  /** The user who is logged in. It becomes `request.user` and `@CurrentUser()`. */
   readonly user: U;
   /** Data from the credentials, such as claims. It becomes `request.auth` and `@CurrentAuth()`. */
   readonly auth?: unknown;
 }
 
-/** Finds the user who made a request, from one kind of credentials. */
+/**
+ * Finds the user who made a request, from one kind of credentials. It does the job of a Passport
+ * strategy. List it in `@Authentication()` or in the `authentication` option.
+ *
+ * @example
+ * ```ts
+ * import { AuthenticationFailed, type Authenticator, type AuthRequest } from 'nestjs-jwt-keys';
+ *
+ * declare function findPartner(key: string): Promise<{ id: number } | null>;
+ *
+ * export class PartnerAuthentication implements Authenticator {
+ *   readonly challenge = 'Partner-Key';
+ *
+ *   async authenticate({ headers }: AuthRequest) {
+ *     const key = headers['partner-key'];
+ *     if (typeof key !== 'string') return null;
+ *     const user = await findPartner(key);
+ *     if (user === null) throw new AuthenticationFailed('Unknown key.');
+ *     return { user };
+ *   }
+ * }
+ * ```
+ */
 export interface Authenticator<U extends AnyUser = AuthUser> extends PolicyHooks {
   /**
    * Return a result to log the request in, or `null` to let the next authenticator try. Throw
@@ -38,16 +61,21 @@ export interface Authenticator<U extends AnyUser = AuthUser> extends PolicyHooks
 export interface LongLivedOptions<U extends AnyUser = AuthUser> {
   /**
    * For how many milliseconds a successful result is reused on the same connection or GraphQL batch.
-   * `authenticate` is not called during that time, so none of its checks run.
+   * `authenticate` is not called during that time, so none of its checks run. By default, no
+   * result is reused.
    */
   readonly cacheMs?: number;
   /** Loads the cached result's user again, for each message and recheck. `null` rejects it. */
   reloadUser?(user: U): Awaitable<U | null | undefined>;
-  /** Reloads `request.session` from its store before each message and recheck. */
+  /**
+   * Reloads `request.session` from its store before each message and recheck. The default is
+   * `false`.
+   */
   readonly reloadSession?: boolean;
   /**
    * Set this if a browser adds the `Authorization` header by itself, as it does for Basic and
-   * Negotiate. A socket handshake with that header then gets the cross-site check.
+   * Negotiate. A socket handshake with that header then gets the cross-site check. The default is
+   * `false`.
    */
   readonly browserSendsAuthorization?: boolean;
 }

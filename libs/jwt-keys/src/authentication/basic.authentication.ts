@@ -16,7 +16,18 @@ const PASSWORD_CACHE_MS = 5 * 60_000;
 const header = new AuthorizationHeader(['Basic'], { header: 'basic', credentials: 'Credentials' });
 
 /**
- * Accepts a login and password in `Authorization: Basic`. `failedAttempts` limits wrong passwords.
+ * Accepts a username and a password in `Authorization: Basic`, and checks them with
+ * `users.verifyCredentials`. The `failedAttempts` option limits wrong passwords.
+ *
+ * @example
+ * ```ts
+ * import { Controller } from '@nestjs/common';
+ * import { Authentication, BasicAuthentication } from 'nestjs-jwt-keys';
+ *
+ * @Controller('exports')
+ * @Authentication(BasicAuthentication)
+ * export class ExportsController {}
+ * ```
  */
 @Injectable()
 export class BasicAuthentication implements Authenticator {

@@ -33,7 +33,9 @@ export class CredentialChecker {
     request?: IncomingRequest,
   ): Promise<AuthUser | null> {
     if (!this.available) {
-      throw new Error('Passwords need `users` with a `verifyCredentials` method.');
+      throw new Error(
+        'Checking a password needs the `users` option, with a `verifyCredentials` method.',
+      );
     }
     if (!isUsableString(login) || login.length > MAX_LOGIN_LENGTH) return null;
     if (!isUsableString(password) || !isPassword(password)) return null;

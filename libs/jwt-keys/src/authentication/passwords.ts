@@ -28,10 +28,22 @@ let running = 0;
 const durations = new CheckDurations();
 const warnings = new Set<string>();
 
-/** Hashes a password with scrypt, in a format that Django reads too. */
+/**
+ * Hashes a password with scrypt and a random salt. The result has 128 characters. Store it, and
+ * check it with `verifyPassword`.
+ *
+ * @example
+ * ```ts
+ * import { hashPassword } from 'nestjs-jwt-keys';
+ *
+ * export async function newUser(email: string, password: string) {
+ *   return { email, passwordHash: await hashPassword(password) };
+ * }
+ * ```
+ */
 export async function hashPassword(password: string): Promise<string> {
   if (!isPassword(password)) {
-    throw new RangeError(`A password must be text of at most ${MAX_PASSWORD_BYTES} bytes.`);
+    throw new RangeError(`A password must be a string of at most ${MAX_PASSWORD_BYTES} bytes.`);
   }
   // The salt has 22 characters, so that the hash fits Django's password column of 128 characters.
   const salt = randomBytes(16).toString('base64url');
@@ -46,8 +58,16 @@ export async function hashPassword(password: string): Promise<string> {
  * password. A hash that cannot be read also gives `false`, and logs one warning for its format.
  *
  * @example
- * const user = await this.users.findOneBy({ email });
- * return (await verifyPassword(password, user?.passwordHash)) ? user : null;
+ * ```ts
+ * import { verifyPassword } from 'nestjs-jwt-keys';
+ *
+ * declare function findUser(email: string): Promise<{ id: number; passwordHash: string } | null>;
+ *
+ * export async function verifyCredentials(email: string, password: string) {
+ *   const user = await findUser(email);
+ *   return (await verifyPassword(password, user?.passwordHash)) ? user : null;
+ * }
+ * ```
  */
 export async function verifyPassword(
   password: string,
@@ -69,9 +89,13 @@ export async function verifyPassword(
  * `false` for a user who has no password.
  *
  * @example
- * if (passwordNeedsRehash(user.passwordHash)) {
- *   await this.users.update(user.id, { passwordHash: await hashPassword(password) });
+ * ```ts
+ * import { hashPassword, passwordNeedsRehash } from 'nestjs-jwt-keys';
+ *
+ * export async function upgradedHash(hash: string, correctPassword: string) {
+ *   return passwordNeedsRehash(hash) ? hashPassword(correctPassword) : hash;
  * }
+ * ```
  */
 export function passwordNeedsRehash(hash: string | null | undefined): boolean {
   const stored = storedHash(hash);

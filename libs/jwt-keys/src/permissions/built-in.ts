@@ -24,7 +24,7 @@ export class AllowAny implements Permission<AnyUser> {
   }
 }
 
-/** Allows only logged-in users. Anonymous requests get 401. */
+/** Allows only logged-in users. Anonymous requests get 401. This is the default rule. */
 export class IsAuthenticated implements Permission<AnyUser> {
   hasPermission(request: AuthRequest<AnyUser>): boolean {
     return request.user !== null;
@@ -35,7 +35,7 @@ export class IsAuthenticated implements Permission<AnyUser> {
   }
 }
 
-/** Allows only users whose `isStaff` is true. */
+/** Allows only users whose `isStaff` is `true` or 1. For a role named admin, use `HasRole`. */
 export class IsAdminUser implements Permission<AnyUser> {
   hasPermission(request: AuthRequest<AnyUser>): boolean {
     return readFlag(request.user?.isStaff) as boolean;
@@ -50,7 +50,7 @@ export class IsAdminUser implements Permission<AnyUser> {
   }
 }
 
-/** Allows only users whose `isSuperuser` is true. */
+/** Allows only users whose `isSuperuser` is `true` or 1. */
 export class IsSuperUser implements Permission<AnyUser> {
   hasPermission(request: AuthRequest<AnyUser>): boolean {
     return readFlag(request.user?.isSuperuser) as boolean;
@@ -95,7 +95,18 @@ class NetworkRule implements Permission<AnyUser> {
 }
 
 /**
- * Allows clients in one of the networks, logged in or not. Behind a proxy, set `trustedProxies`.
+ * Allows clients whose IP address is in one of the networks, whether or not they are logged in.
+ * Behind a proxy, set `trustedProxies`.
+ *
+ * @example
+ * ```ts
+ * import { Controller } from '@nestjs/common';
+ * import { FromNetwork, Permissions } from 'nestjs-jwt-keys';
+ *
+ * @Controller('metrics')
+ * @Permissions(FromNetwork('10.0.0.0/8', '::1'))
+ * export class MetricsController {}
+ * ```
  */
 export function FromNetwork(...cidrs: string[]): Permission<AnyUser> {
   if (cidrs.length === 0) throw new TypeError("FromNetwork takes networks, such as '10.0.0.0/8'.");

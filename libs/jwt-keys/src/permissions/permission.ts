@@ -4,13 +4,27 @@ import type { PolicyHooks, PolicyOf } from '../policies/policy.js';
 import type { AuthRequest } from '../request/auth-request.js';
 import type { AnyUser, AuthUser } from '../users/user.js';
 
-/** Decides whether a request is allowed. It passes if each check that it has returns `true`. */
+/**
+ * A rule that decides whether a request is allowed. Implement `hasPermission`,
+ * `hasObjectPermission` or both. The rule passes if each of them returns `true`.
+ *
+ * @example
+ * ```ts
+ * import type { AuthRequest, AuthUser, Permission } from 'nestjs-jwt-keys';
+ *
+ * export class IsOwner implements Permission<AuthUser, { ownerId: number }> {
+ *   hasObjectPermission({ user }: AuthRequest, song: { ownerId: number }) {
+ *     return user !== null && song.ownerId === user.id;
+ *   }
+ * }
+ * ```
+ */
 export interface Permission<U extends AnyUser = AuthUser, O = unknown> extends PolicyHooks {
-  /** The message of the 403 response. */
+  /** The message of the 403 response. By default, the response has a general message. */
   readonly message?: RefusalMessage;
-  /** This check runs before the handler. */
+  /** Returns whether the request is allowed. It runs before the handler. */
   hasPermission?(request: AuthRequest<U>): Awaitable<boolean>;
-  /** This check runs when the handler calls its `@CheckObject()` parameter. */
+  /** Returns whether the object is allowed. It runs when the handler calls `@CheckObject()`. */
   hasObjectPermission?(request: AuthRequest<U>, object: O): Awaitable<boolean>;
   /**
    * Tells the route audit and the OpenAPI document what `hasPermission` returns for every request of
@@ -27,6 +41,7 @@ export interface Permission<U extends AnyUser = AuthUser, O = unknown> extends P
 
 /** A kind of request, for `Permission.predictPermission`. */
 export interface RequestKind {
+  /** Whether the request has a logged-in user. */
   readonly isAuthenticated: boolean;
   /** Whether the request only reads, as GET, HEAD and OPTIONS do. */
   readonly isSafe: boolean;
@@ -34,22 +49,22 @@ export interface RequestKind {
 
 /** What a permission can add to a denial. */
 export interface DenialDetail {
-  /** Is added to the `reason` in logs and events. The client does not see it. */
+  /** The cause of the denial, for logs and events. The client does not see it. */
   readonly reason?: string;
   /** The OAuth scopes that the permission needs, for the `insufficient_scope` challenge. */
   readonly scopes?: readonly string[];
 }
 
-/** A rule for `@Permissions` or the `permissions` option. */
+/** A permission's class or instance, or the result of `and`, `or` or `not`. */
 export type PermissionRule<U extends AnyUser = AuthUser> = PolicyOf<Permission<U>> | CombinedRule;
 
 /**
- * Checks the route's object rules and returns the object. For `null` or `undefined`, it responds
- * with 404.
+ * The function that `@CheckObject()` injects. It checks the route's object rules, and resolves to
+ * the object. It throws a 401 or a 403 if a rule fails, and a 404 for `null` or `undefined`.
  */
 export type ObjectCheck = <T>(object: T | null | undefined) => Promise<T>;
 
-/** Rules joined by `and`, `or` or `not`. */
+/** The rule that `and`, `or` and `not` return. */
 export class CombinedRule {
   /** @internal */
   constructor(
@@ -64,7 +79,16 @@ export class CombinedRule {
   }
 }
 
-/** Passes if all of the rules pass. */
+/**
+ * Returns a rule that passes if all of the rules pass.
+ *
+ * @example
+ * ```ts
+ * import { and, FromNetwork, IsAdminUser } from 'nestjs-jwt-keys';
+ *
+ * export const isAdminInOffice = and(IsAdminUser, FromNetwork('10.0.0.0/8'));
+ * ```
+ */
 export function and(...rules: [PermissionRule, ...PermissionRule[]]): CombinedRule;
 /** This form takes rules for users who have no `id` property. */
 export function and(
@@ -74,7 +98,17 @@ export function and(...rules: PermissionRule<AnyUser>[]): CombinedRule {
   return new CombinedRule('and', rules);
 }
 
-/** Passes if at least one of the rules passes both its request check and its object check. */
+/**
+ * Returns a rule that passes if at least one of the rules passes, in both its request check and
+ * its object check.
+ *
+ * @example
+ * ```ts
+ * import { HasRole, IsAdminUser, or } from 'nestjs-jwt-keys';
+ *
+ * export const mayEdit = or(IsAdminUser, HasRole('editor')).withMessage('Editors only.');
+ * ```
+ */
 export function or(...rules: [PermissionRule, ...PermissionRule[]]): CombinedRule;
 /** This form takes rules for users who have no `id` property. */
 export function or(...rules: [PermissionRule<AnyUser>, ...PermissionRule<AnyUser>[]]): CombinedRule;
@@ -82,7 +116,17 @@ export function or(...rules: PermissionRule<AnyUser>[]): CombinedRule {
   return new CombinedRule('or', rules);
 }
 
-/** Passes if the rule returns `false`. Any other value, such as `undefined`, denies the request. */
+/**
+ * Returns a rule that passes if the given rule returns `false`. Any other value, such as
+ * `undefined`, denies the request. An anonymous request has no roles, so add `IsAuthenticated`.
+ *
+ * @example
+ * ```ts
+ * import { and, HasRole, IsAuthenticated, not } from 'nestjs-jwt-keys';
+ *
+ * export const mayComment = and(IsAuthenticated, not(HasRole('banned')));
+ * ```
+ */
 export function not(rule: PermissionRule): CombinedRule;
 /** This form takes a rule for users who have no `id` property. */
 export function not(rule: PermissionRule<AnyUser>): CombinedRule;

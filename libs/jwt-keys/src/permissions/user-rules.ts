@@ -52,7 +52,19 @@ class UserRule implements Permission<AnyUser> {
   }
 }
 
-/** Allows users who are in at least one of the groups. */
+/**
+ * Allows users who have at least one of the groups in `user.groups`.
+ *
+ * @example
+ * ```ts
+ * import { Controller } from '@nestjs/common';
+ * import { HasGroup, Permissions } from 'nestjs-jwt-keys';
+ *
+ * @Controller('drafts')
+ * @Permissions(HasGroup('editors', 'reviewers'))
+ * export class DraftsController {}
+ * ```
+ */
 export function HasGroup(...groups: string[]): Permission<AnyUser> {
   return new UserRule('HasGroup', groups, ({ groups: held }) => {
     if (groups.some((one) => has(held, one))) return true;
@@ -63,6 +75,16 @@ export function HasGroup(...groups: string[]): Permission<AnyUser> {
 /**
  * Allows users who have at least one of the roles, in `user.roles` or `user.role`. A role is a
  * string or a number, and `1` is the same role as `'1'`.
+ *
+ * @example
+ * ```ts
+ * import { Controller } from '@nestjs/common';
+ * import { HasRole, IsSuperUser, or, Permissions } from 'nestjs-jwt-keys';
+ *
+ * @Controller('settings')
+ * @Permissions(or(HasRole('admin'), IsSuperUser))
+ * export class SettingsController {}
+ * ```
  */
 export function HasRole(...roles: Role[]): Permission<AnyUser> {
   if (roles.length === 0 || !roles.every(isRole)) {
@@ -78,14 +100,36 @@ export function HasRole(...roles: Role[]): Permission<AnyUser> {
   });
 }
 
-/** Allows users who hold all of the permissions. A superuser holds every permission. */
+/**
+ * Allows users who have all of these names in `user.permissions`. A superuser always passes.
+ *
+ * @example
+ * ```ts
+ * import { Controller } from '@nestjs/common';
+ * import { HasPermission, Permissions } from 'nestjs-jwt-keys';
+ *
+ * @Controller('invoices')
+ * @Permissions(HasPermission('invoices.read'))
+ * export class InvoicesController {}
+ * ```
+ */
 export function HasPermission(...permissions: string[]): Permission<AnyUser> {
   return new UserRule('HasPermission', permissions, (user) => hasAllPermissions(user, permissions));
 }
 
 /**
- * Allows requests that have all of the scopes. If both the token and the user have a scope, a
- * request has only the scopes that are in both.
+ * Allows requests that have all of the scopes. Scopes come from the JWT or the API key, and from
+ * `user.scope`. If both have scopes, a request has only the scopes that are in both.
+ *
+ * @example
+ * ```ts
+ * import { Controller } from '@nestjs/common';
+ * import { HasScope, Permissions } from 'nestjs-jwt-keys';
+ *
+ * @Controller('reports')
+ * @Permissions(HasScope('reports:read'))
+ * export class ReportsController {}
+ * ```
  */
 export function HasScope(...scopes: string[]): Permission<AnyUser> {
   const check: UserCheck = (user, request) => {
@@ -103,8 +147,9 @@ export function HasScope(...scopes: string[]): Permission<AnyUser> {
 }
 
 /**
- * Requires Django-style model permissions. For `'app.model'`, POST needs `app.add_model`, PUT and
- * PATCH need `app.change_model`, and DELETE needs `app.delete_model`. Any logged-in user can read.
+ * Requires a name in `user.permissions` that depends on the HTTP method. For `'music.song'`, POST
+ * needs `music.add_song`, PUT and PATCH need `music.change_song`, and DELETE needs
+ * `music.delete_song`. Every logged-in user can read.
  */
 export function ModelPermissions(model: string): Permission<AnyUser> {
   return new UserRule('ModelPermissions', [model], modelCheck(model));
@@ -119,7 +164,9 @@ export function ModelPermissionsOrAnonReadOnly(model: string): Permission<AnyUse
 
 function modelCheck(model: string): UserCheck {
   const [, app, name] = /^(\w+)\.(\w+)$/.exec(model) ?? [];
-  if (!app || !name) throw new TypeError("A model is named 'app.model', as in 'music.song'.");
+  if (!app || !name) {
+    throw new TypeError("A model is named 'app.model', as in ModelPermissions('music.song').");
+  }
   const actions = { POST: 'add', PUT: 'change', PATCH: 'change', DELETE: 'delete' };
   const needs = new Map(
     Object.entries(actions).map(([method, verb]) => [

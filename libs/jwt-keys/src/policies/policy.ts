@@ -1,7 +1,10 @@
 import type { Type } from '@nestjs/common';
 import type { Awaitable } from '../async/awaitable.js';
 
-/** A policy is given as an instance, or as a class for Nest's injector to supply. */
+/**
+ * An authenticator, a permission, a throttle or a versioning scheme. Pass an instance, or a class
+ * for Nest's injector to create.
+ */
 export type PolicyOf<T> = T | Type<T>;
 
 /** Turns a policy as given into its instance, at start-up. */
