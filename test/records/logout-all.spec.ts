@@ -185,7 +185,7 @@ describe('a store that fails halfway', () => {
     expect(await apiTokens.find(text)).toBeNull();
 
     const restored = await apiTokens.import(1, text);
-    expect([await apiTokens.find(text), await apiTokens.list(1)]).toEqual([restored, [restored]]);
+    expect([await apiTokens.list(1), await apiTokens.find(text)]).toEqual([[restored], restored]);
     expect(one.revocations).toMatchObject([{ id }]);
   });
 });
@@ -240,7 +240,7 @@ class ThrottledController {
 }
 
 describeWith(REDIS, 'a throttled request with an API token', () => {
-  it('makes two round trips to Redis, also the first time that it is seen', async () => {
+  it('makes two round trips to Redis, and one more write for its first use', async () => {
     const server = await startRedis();
     const client = new Redis(server.url);
     onTestFinished(() => (client.disconnect(), server.stop()));
@@ -261,6 +261,9 @@ describeWith(REDIS, 'a throttled request with an API token', () => {
     const unseen = await apiTokens.create(1);
 
     const sent = vi.spyOn(client, 'sendCommand');
+    expect(await request(unseen)).toBe(200);
+    expect(sent.mock.calls.map(([command]) => command.name)).toEqual(Array(3).fill('evalsha'));
+    sent.mockClear();
     expect(await request(unseen)).toBe(200);
     expect(sent.mock.calls.map(([command]) => command.name)).toEqual(['evalsha', 'evalsha']);
   });

@@ -75,9 +75,11 @@ async function expectRecordsToHold(store: Store) {
     name: 'CI',
     created: new Date('2026-12-31T23:50:00Z'),
     expires: new Date('2027-01-02T00:00:00Z'),
+    scope: null,
+    lastUsed: null,
   };
-  expect(await apiTokens.find(API_TOKEN)).toEqual(known);
   expect(await apiTokens.list(3)).toEqual([known]);
+  expect(await apiTokens.find(API_TOKEN)).toEqual(known);
   expect(await apiTokens.revoke(3, 't1')).toBe(true);
   expect(await apiTokens.find(API_TOKEN)).toBeNull();
 }
