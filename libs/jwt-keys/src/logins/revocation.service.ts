@@ -31,7 +31,7 @@ import { TokenAuthenticator } from '../tokens/token-authenticator.js';
 import { TokenSettings } from '../tokens/token-settings.js';
 import type { IncomingRequest } from '../users/incoming-request.js';
 import { UserProviderRef } from '../users/user-provider-ref.js';
-import type { AnyUser, UserId } from '../users/user.js';
+import type { AnyUser, AuthUser, UserId } from '../users/user.js';
 
 const ALL_RECORDS = [...new Set([...DEVICE_INDEX_RECORDS, ...API_TOKEN_RECORDS])];
 
@@ -90,10 +90,16 @@ export class RevocationService {
    * Revokes all of the user's existing tokens, devices and API tokens. Call it when a password
    * changes.
    */
-  logoutAll(user: AnyUser | UserId, options: LogoutAllOptions | undefined): Promise<void>;
+  logoutAll(
+    user: AuthUser | AnyUser | UserId,
+    options: LogoutAllOptions | undefined,
+  ): Promise<void>;
   /** Revokes all of the user's tokens, devices and API tokens. Call it when a password changes. */
-  logoutAll(user: AnyUser | UserId): Promise<void>;
-  async logoutAll(user: AnyUser | UserId, { exceptDevice }: LogoutAllOptions = {}): Promise<void> {
+  logoutAll(user: AuthUser | AnyUser | UserId): Promise<void>;
+  async logoutAll(
+    user: AuthUser | AnyUser | UserId,
+    { exceptDevice }: LogoutAllOptions = {},
+  ): Promise<void> {
     this.requireRevocation();
     const userId = this.users.idOf(user);
     if (!(await this.tryLogoutAll(userId, exceptDevice))) {

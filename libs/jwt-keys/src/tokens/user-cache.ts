@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { Injectable } from '@nestjs/common';
 import { userGroup, UserRecords } from '../records/user-records.js';
 import { UserProviderRef } from '../users/user-provider-ref.js';
-import type { AnyUser, UserId } from '../users/user.js';
+import type { AnyUser, AuthUser, UserId } from '../users/user.js';
 import { INVALIDATION, type Invalidation } from './revocations.js';
 import { LONGEST_TTL_MS } from './user-cache-options.js';
 
@@ -42,7 +42,7 @@ export class UserCache {
    * Makes every replica load this user again on the user's next request. Call it after your change
    * is committed. It throws a 503 error if the store is down, and does nothing without a `store`.
    */
-  async invalidate(user: AnyUser | UserId): Promise<void> {
+  async invalidate(user: AuthUser | AnyUser | UserId): Promise<void> {
     const group = userGroup(this.users.idOf(user));
     // The record is written even if this process has no cache, because another process may have one.
     if (!this.records.available) return;
