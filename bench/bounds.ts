@@ -1,79 +1,36 @@
 // npm run bench:bounds -- [NAME...]
 import 'reflect-metadata';
-import { randomBytes, randomUUID } from 'node:crypto';
+import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { Module } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { Argument, program } from 'commander';
-import { createSigner } from 'fast-jwt';
 import { JwtKeysModule } from 'nestjs-jwt-keys';
 import { newKeyPair } from '../test/support/fixtures.js';
+import {
+  addressOf,
+  addressRequest,
+  bearer,
+  options,
+  sign,
+  signWithOtherKey,
+  tokenRequest,
+} from './bound-requests.js';
 import { withCappedServer } from './capped-process.js';
-import { expecting, flood, requestText } from './flood.js';
+import { expecting, requestText } from './flood.js';
+import {
+  madeUpTenants,
+  manyAddresses,
+  manyTenants,
+  manyTokens,
+  manyUsers,
+} from './memory-bounds.js';
 import { machine, pin, type Server } from './process.js';
-import { Claims, median, megabytes, printTable, quantile, whole } from './report.js';
+import { Claims, median, quantile, whole } from './report.js';
 
-const secret = randomBytes(32).toString('hex');
-const options = { keys: [{ secret }] };
-const signer = (key: string) => createSigner({ key, expiresIn: '1h' });
-const [sign, signByStranger] = [signer(secret), signer(`not ${secret}`)];
-const bearer = (token: string) => requestText('/private', { authorization: `Bearer ${token}` });
-const tokenRequest = (index: number, by = sign) =>
-  bearer(by({ sub: `user-${index}`, jti: randomUUID() }));
-const addressOf = (index: number) =>
-  `10.${(index >> 16) & 255}.${(index >> 8) & 255}.${index & 255}`;
-// The addresses are only text in a header: every request goes to loopback.
-const addressRequest = (index: number) =>
-  requestText('/public', { 'x-forwarded-for': addressOf(index) });
 const claims = new Claims();
-
-async function inTenths(
-  what: string,
-  { total, tracked, warming }: { total: number; tracked: number; warming: number },
-  requestOf: (index: number) => string,
-) {
-  // Other clients come first, so that the first tenth does not pay for compiling.
-  const server = async ({ port, ask }: Server, warm: (index: number) => string) => {
-    await flood(port, 30_000, warm);
-    const before = (await ask('stats')).bytes;
-    const tenths = [];
-    for (let tenth = 0; tenth < 10; tenth++) {
-      const requests = Array.from({ length: total / 10 }, (_, index) =>
-        requestOf((tenth * total) / 10 + index),
-      );
-      const { perSecond } = await expecting(200, port, requests.length, (index) => requests[index]);
-      tenths.push({ perSecond, bytes: (await ask('stats')).bytes as number });
-    }
-    return { before, tenths };
-  };
-  const few = Array.from({ length: warming }, (_, index) => requestOf(total + index));
-  const { before, tenths } = await withCappedServer({ options }, (started) =>
-    server(started, (index) => few[index % few.length]!),
-  );
-  printTable(
-    [`Tenth of ${whole(total)} ${what}`, 'Requests/s', 'Heap'],
-    tenths.map(({ perSecond, bytes }, index) => [
-      String(index + 1),
-      whole(perSecond),
-      megabytes(bytes),
-    ]),
-  );
-  const [first, middle, last] = [tenths[0]!, tenths[4]!, tenths[9]!];
-  const [growth, speed] = [last.bytes / middle.bytes, last.perSecond / first.perSecond];
-  const each = `${megabytes(last.bytes)}, ${whole((last.bytes - before) / (tracked - warming))} bytes for each of the ${whole(tracked)} kept`;
-  claims.check(
-    `${what}: heap at the end to heap at half way, at most 1.05`,
-    `${growth.toFixed(2)} (${each})`,
-    growth <= 1.05,
-  );
-  claims.check(
-    `${what}: speed of the last tenth to the first, at least 0.9`,
-    speed.toFixed(2),
-    speed >= 0.9,
-  );
-}
 
 /** The clock keeps the client's window full, and every request is still admitted. */
 async function largeLimit() {
@@ -114,7 +71,7 @@ function invalidTokens() {
       return (await ask('stats')).signatureChecks - before;
     };
     const first = await checksFor(200, valid.length, (index) => valid[index]!);
-    await checksFor(401, 50_000, (index) => tokenRequest(index, signByStranger));
+    await checksFor(401, 50_000, (index) => tokenRequest(index, signWithOtherKey));
     const again = await checksFor(200, valid.length, (index) => valid[index]!);
     const measured = `${again} checked again (${whole(first)} at first)`;
     claims.check(
@@ -244,18 +201,12 @@ async function crowdedRingMs(): Promise<number> {
   throw new Error('A ring of 11 unnamed keys was not refused for its size.');
 }
 
-const MEASURES: Record<string, () => Promise<void>> = {
-  addresses: () =>
-    inTenths(
-      'client addresses',
-      { total: 1_000_000, tracked: 100_000, warming: 400 },
-      addressRequest,
-    ),
-  // Only a new token runs the code that verifies, so it takes many to warm that.
-  tokens: () =>
-    inTenths('valid tokens', { total: 200_000, tracked: 10_000, warming: 5000 }, (index) =>
-      tokenRequest(index),
-    ),
+const MEASURES: Record<string, (claims: Claims) => Promise<unknown>> = {
+  addresses: manyAddresses,
+  tokens: manyTokens,
+  users: manyUsers,
+  'made-up-tenants': madeUpTenants,
+  tenants: manyTenants,
   limit: largeLimit,
   invalid: invalidTokens,
   logins: loginFlood,
@@ -267,9 +218,9 @@ const [names] = program
   .name('npm run bench:bounds --')
   .addArgument(new Argument('[measures...]').choices(all).default(all, 'all'))
   .parse().processedArgs as [string[]];
-console.log(`${machine()}. Fastify, heap capped at 256 MB.\n`);
-// Before this process is pinned, since its server would inherit the one core.
+console.log(`${machine()}. Fastify with userCache and tenants, heap capped at 256 MB.\n`);
+// The flood of logins runs before this process is pinned, because it uses both cores.
 if (names.includes('logins')) await loginFlood();
 pin(process.pid, 1);
-for (const name of names.filter((one) => one !== 'logins')) await MEASURES[name]!();
+for (const name of names.filter((one) => one !== 'logins')) await MEASURES[name]!(claims);
 claims.print();

@@ -1,10 +1,15 @@
 import 'reflect-metadata';
-import { randomBytes, webcrypto } from 'node:crypto';
-import { Controller, Get, Module } from '@nestjs/common';
+import crypto, { randomBytes } from 'node:crypto';
+import { syncBuiltinESMExports } from 'node:module';
+import type { AddressInfo } from 'node:net';
+import { Controller, Get, Module, Post } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { FastifyAdapter } from '@nestjs/platform-fastify';
 import {
   AnonRateThrottle,
+  type AuthRequest,
+  type AuthUser,
+  CurrentUser,
   hashPassword,
   JwtKeysModule,
   type JwtKeysOptions,
@@ -12,9 +17,12 @@ import {
   memoryStore,
   onEvent,
   Public,
+  RateThrottle,
   Throttle,
+  UserCache,
   verifyPassword,
 } from 'nestjs-jwt-keys';
+import type { MockProvider } from './mock-provider.js';
 import { serve } from './process.js';
 
 export interface CappedSetup {
@@ -30,8 +38,48 @@ export interface CappedSetup {
   twin?: CappedSetup;
 }
 
+/** The users' table. A user's revision grows with each change, so a stale copy can be told. */
+const revisions = new Map<string, number>();
+const userOf = (id: string): AuthUser & { revision: number } => ({
+  id,
+  revision: revisions.get(id) ?? 0,
+});
+
+class JobThrottle extends RateThrottle {
+  readonly scope = 'job';
+  override readonly blockDuration = '2h';
+
+  override key({ query }: AuthRequest) {
+    return query.job as string;
+  }
+
+  override cost({ query }: AuthRequest) {
+    return Number(query.cost);
+  }
+}
+
 @Controller()
 class CappedController {
+  constructor(private readonly userCache: UserCache) {}
+
+  @Get('me')
+  me(@CurrentUser() user: object) {
+    return user;
+  }
+
+  @Post('me')
+  async change(@CurrentUser() { id }: { id: string }) {
+    revisions.set(id, userOf(id).revision + 1);
+    await this.userCache.invalidate(id);
+    return userOf(id);
+  }
+
+  @Get('costly')
+  @Throttle(JobThrottle)
+  costly() {
+    return { ok: true };
+  }
+
   @Get('private')
   private() {
     return { ok: true };
@@ -45,11 +93,13 @@ class CappedController {
   }
 }
 
-async function start({ options, msPerRequest, speed = 1, rotateEvery }: CappedSetup) {
-  const counts = { signatureChecks: 0, rotations: 0, requests: 0 };
-  const { subtle } = webcrypto;
-  const verify = subtle.verify.bind(subtle);
-  subtle.verify = (...args) => (counts.signatureChecks++, verify(...args));
+async function start(setup: CappedSetup, provider: MockProvider['entry']) {
+  const { options, msPerRequest, speed = 1, rotateEvery } = setup;
+  const counts = { signatureChecks: 0, userLookups: 0, rotations: 0, requests: 0 };
+  // The bounds use HS256, where each check of a signature makes one HMAC.
+  const { createHmac } = crypto;
+  crypto.createHmac = (...args) => (counts.signatureChecks++, createHmac(...args));
+  syncBuiltinESMExports();
   onEvent('rotation', ({ change }) => (counts.rotations += Number(change === 'signing')));
 
   const began = Date.now();
@@ -58,7 +108,7 @@ async function start({ options, msPerRequest, speed = 1, rotateEvery }: CappedSe
     (msPerRequest === undefined ? (Date.now() - began) * speed : counts.requests * msPerRequest);
   const hash = await hashPassword('password');
   const users = {
-    findById: (id: string) => ({ id }),
+    findById: (id: string) => (counts.userLookups++, userOf(id)),
     // Only some pay for a real hash, or a soak would get through few logins.
     verifyCredentials: async (id: string, password: string) =>
       (
@@ -66,14 +116,22 @@ async function start({ options, msPerRequest, speed = 1, rotateEvery }: CappedSe
           ? await verifyPassword(password, hash)
           : password.trim() === 'password'
       )
-        ? { id }
+        ? userOf(id)
         : null,
   };
   const encryptWith = randomBytes(32);
   const keys = rotateEvery ? managedKeys({ rotateEvery, encryptWith }) : options.keys;
   const own = { keys, clock, users, endpoints: true, trustedProxies: 1, store: memoryStore() };
+  const tenants = (tenant: string) => tenant.startsWith('customer-');
+  const features = {
+    revocation: true,
+    // The time is long, so that only the cap and invalidations remove a user.
+    userCache: { ttl: '1h' },
+    issuers: [{ ...provider, tenants }, ...(options.issuers ?? [])],
+    rates: { anon: '100/day', job: '10/hour', ...options.rates },
+  };
   @Module({
-    imports: [JwtKeysModule.forRoot({ rates: { anon: '100/day' }, ...options, ...own })],
+    imports: [JwtKeysModule.forRoot<AuthUser>({ ...options, ...own, ...features })],
     controllers: [CappedController],
   })
   class CappedModule {}
@@ -90,11 +148,11 @@ async function start({ options, msPerRequest, speed = 1, rotateEvery }: CappedSe
     const { heapUsed, arrayBuffers } = process.memoryUsage();
     return { ...counts, bytes: heapUsed + arrayBuffers };
   };
-  return { port: app.getHttpServer().address().port, answers: { stats } };
+  return { port: (app.getHttpServer().address() as AddressInfo).port, answers: { stats } };
 }
 
-await serve(async (setup: CappedSetup) => {
-  const { port, answers } = await start(setup);
-  const twin = setup.twin && (await start(setup.twin));
+await serve(async (setup: CappedSetup & { provider: MockProvider['entry'] }) => {
+  const { port, answers } = await start(setup, setup.provider);
+  const twin = setup.twin && (await start(setup.twin, setup.provider));
   return { port, answers: { ...answers, twin: () => ({ port: twin?.port }) } };
 });

@@ -1,5 +1,6 @@
 import 'reflect-metadata';
 import { Session } from 'node:inspector/promises';
+import type { AddressInfo } from 'node:net';
 import { Controller, Get, Module } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { ExpressAdapter } from '@nestjs/platform-express';
@@ -38,5 +39,5 @@ await serve(async (setup: StackSetup & { stack: StackName }) => {
     },
     stopProfile: () => inspector.post('Profiler.stop'),
   };
-  return { port: app.getHttpServer().address().port, answers };
+  return { port: (app.getHttpServer().address() as AddressInfo).port, answers };
 });
