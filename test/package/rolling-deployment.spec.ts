@@ -159,6 +159,20 @@ for (const [need, startServer] of [
           }
         });
 
+        it('for an API token with a scope, which the release never accepts', async () => {
+          const { one, other, user } = setUp();
+          const { current, released } = replicas;
+          const { id, token } = await current.call('apiTokens', 'create', user, { scope: ['a'] });
+          expect(await current.status(`Token ${token}`)).toBe(200);
+          expect(await released.status(`Token ${token}`)).toBe(401);
+          await released.call('apiTokens', 'create', user);
+          expect(await other.call('apiTokens', 'list', user)).toMatchObject([{ id }, {}]);
+          expect((await current.call('apiTokens', 'list', user))[0].scope).toEqual(['a']);
+
+          expect(await one.call('apiTokens', 'revoke', user, id)).toBe(true);
+          expect(await current.status(`Token ${token}`)).toBe(401);
+        });
+
         it('for a logout everywhere, and for what is made after it', async () => {
           const { one, other, user } = setUp();
           const statuses = (headers: string[]) =>
