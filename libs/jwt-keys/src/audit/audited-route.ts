@@ -7,6 +7,9 @@ import type { Transport } from '../request/auth-request.js';
 import { hasStage, Stage } from '../request/stages.js';
 import { asInstance } from '../startup/enforcement.js';
 
+/** The methods that only read. */
+export const SAFE_METHODS: readonly string[] = ['GET', 'HEAD', 'OPTIONS'];
+
 /**
  * A problem that a route may have.
  * - `anyone-may-write`: an unsafe method needs no credentials.
@@ -27,6 +30,7 @@ export interface AuditedStage {
 
 /** A handler at one path, with the policies that protect it there. */
 export interface AuditedRoute {
+  /** How a request reaches the handler, such as `http` or `graphql`. */
   readonly transport: Transport;
   /** The HTTP method in upper case. Outside HTTP, it is the kind of handler, such as `query`. */
   readonly method: string;
@@ -37,7 +41,7 @@ export interface AuditedRoute {
   readonly path: string;
   /** The hosts that the controller is limited to. It is absent if the controller serves all hosts. */
   readonly hosts?: readonly string[];
-  /** `Controller.method`. */
+  /** The name of the handler, in the form `Controller.method`. */
   readonly handler: string;
   /**
    * The versions that reach the handler. `'*'` means every version that no other handler declares.
@@ -45,16 +49,20 @@ export interface AuditedRoute {
   readonly versions: readonly string[];
   /** The only policy of this stage is the versioning scheme. */
   readonly versioning: AuditedStage;
+  /** The authenticators that the route tries. */
   readonly authentication: AuditedStage;
   /** This is present if `@OptionalAuth()` makes a request with wrong credentials anonymous. */
   readonly optionalAuth?: true;
+  /** The rules that must all pass, including the rules of `@Roles` and `alwaysRequire`. */
   readonly permissions: AuditedStage;
+  /** The limits that count each request. */
   readonly throttles: AuditedStage;
   /**
    * What happens to a request without credentials. `'depends'` means that the code of a custom rule
    * decides.
    */
   readonly anonymous: 'admitted' | 'refused' | 'depends';
+  /** The problems that the route may have. The list is empty for most routes. */
   readonly flags: readonly AuditFlag[];
 }
 

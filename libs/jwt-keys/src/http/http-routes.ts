@@ -29,6 +29,8 @@ export class HttpRoutes {
   readonly placements: Placement[] = [];
   /** Each group holds the mounts that have the same method and path. */
   groups: readonly (readonly Mount[])[] = [];
+  /** The versions that the library's path scheme puts into paths. */
+  readonly pathVersions = new Set<string>();
   readonly #nestVersioning: NestVersioning | undefined;
   #router: VersionRouter | undefined;
 
@@ -53,6 +55,11 @@ export class HttpRoutes {
     const paths = new PathResolver(this.config, this.modules);
     for (const handler of httpHandlers(this.modules)) {
       this.placements.push(...paths.placementsOf(handler, await this.compiler.compile(handler)));
+    }
+    const schemes = this.placements.map(({ route }) => route.plan.versioning?.settings);
+    for (const settings of new Set([this.settings.versioning, ...schemes])) {
+      if (settings?.scheme !== 'path') continue;
+      for (const version of settings.allowed ?? []) this.pathVersions.add(version);
     }
     this.groups = groupByMethodAndPath(this.placements);
     for (const conflict of this.groups.flatMap(conflictsIn)) this.compiler.errors.add(conflict);

@@ -38,6 +38,7 @@ import { nestVersionStage } from '../versioning/nest-versioning.js';
 import { NO_VERSION, Versioning, type VersionStage } from '../versioning/version-stage.js';
 import { VersioningSettings } from '../versioning/versioning-settings.js';
 import { serializersIn, stagesOf } from './enforcement.js';
+import { checkObjectRulesOfMiddleware } from './middleware-checks.js';
 import { hintFor } from './policy-hints.js';
 import { PolicyResolver } from './policy-resolver.js';
 import { errorsOf } from './route-checks.js';
@@ -125,6 +126,36 @@ export class RouteCompiler {
     this.table.add(route);
     this.routes.set(route, module);
     return route;
+  }
+
+  /**
+   * Compiles the policies of a `PipelineMiddleware`. What it guards is not part of the versioned
+   * API, so it has no version stage. The route must not be used if there are errors.
+   */
+  async compileMiddleware(
+    { name, controller, methodName }: Pick<RoutePlan, 'name' | 'controller' | 'methodName'>,
+    declarations: Declarations,
+  ): Promise<{ route: Route; errors: string[] }> {
+    const stages = await this.policyStages(name, declarations, this.resolver.within());
+    const plan: RoutePlan = {
+      stages: { version: NO_VERSION, ...stages },
+      enforced: ALL_STAGES,
+      name,
+      controller,
+      handler: Reflect.get(controller.prototype as object, methodName) as Route['handler'],
+      methodName,
+      declarations,
+      traits: undefined,
+      versions: toDeclaredVersions(undefined),
+      versioning: undefined,
+      throttleScope: undefined,
+      reshapes: new Map(),
+      serializers: [],
+    };
+    const route = new Route(plan, this.reporter);
+    this.table.add(route);
+    const errors = [...this.errors].filter((error) => error.startsWith(`${name}: `));
+    return { route, errors: errors.length > 0 ? errors : checkObjectRulesOfMiddleware(plan) };
   }
 
   /** Validates the module's own policies, even if every route replaces them. */

@@ -5,7 +5,7 @@ export function segmentsOf(path: string): Segments {
   return path.split('/').filter(Boolean);
 }
 
-function isWildcard(segment: string): boolean {
+export function isWildcard(segment: string): boolean {
   return /^\{?\*|^\(\.\*\)/.test(segment);
 }
 

@@ -1,0 +1,2 @@
+export type { PipelineMiddlewareOptions } from './middleware-options.js';
+export { PipelineMiddleware, type PipelineMiddlewareFunction } from './pipeline-middleware.js';
