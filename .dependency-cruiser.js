@@ -5,7 +5,7 @@ export const LAYERS = [
   ['module'],
   ['audit'],
   ['endpoints', 'transports/transport-handlers.ts'],
-  ['transports/all-transports.ts'],
+  ['middleware', 'transports/all-transports.ts'],
   ['transports/graphql', 'transports/websockets', 'transports/rpc', 'http', 'logins'],
   ['transports/contract', 'version-routing', 'caching', 'permission-service'],
   ['startup', 'connections', 'decorators', 'token-kinds'],

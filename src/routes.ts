@@ -10,5 +10,6 @@ const backend = { database, ringSecret: randomBytes(32), close: () => database.c
 const app = await createApp(backend, ['warn', 'error']);
 await app.init();
 console.log(app.get(RouteAudit).table());
+console.log(await app.get(RouteAudit).mountsTable());
 await app.close();
 await backend.close();

@@ -8,6 +8,7 @@ export type {
   TokenResponseDetails,
 } from './endpoints/endpoint-options.js';
 export * from './audit/index.js';
+export * from './middleware/index.js';
 export { type Login, LoginService } from './logins/login.service.js';
 export { type LogoutAllOptions, RevocationService } from './logins/revocation.service.js';
 export { type ReverseOptions, UrlService } from './http/url.service.js';

@@ -6,25 +6,34 @@ import {
 } from '@nestjs/common';
 import { ApplicationConfig } from '@nestjs/core';
 import { HttpRoutes, skipsObjectRule } from '../http/http-routes.js';
+import { OutsideMounts } from '../middleware/outside-mounts.js';
 import { HOST_METADATA } from '../third-party/nest-metadata.js';
 import type { TransportHandler } from '../transports/contract/transport-definition.js';
 import {
   skipsObjectRule as handlerSkipsObjectRule,
   TransportHandlers,
 } from '../transports/transport-handlers.js';
-import { type AuditedRoute, protectionOf, stageOf } from './audited-route.js';
+import { type AuditedMount, auditedMount } from './audited-mount.js';
+import { type AuditedRoute, protectionOf, SAFE_METHODS, stageOf } from './audited-route.js';
 import { reachableIn, type ReachableRoute } from './reachable-routes.js';
-import { formatTable } from './table.js';
+import { formatMountsTable, formatTable } from './table.js';
 
-export const SAFE_METHODS: readonly string[] = ['GET', 'HEAD', 'OPTIONS'];
+export { SAFE_METHODS };
 
 /**
- * Lists every route with the policies that protect it. Use it after the application has started.
+ * Lists every route with the policies that protect it, and what is mounted outside Nest's handlers.
+ * Use it after the application has started.
  *
  * @example
  * ```ts
- * await app.init();
- * console.log(app.get(RouteAudit).table());
+ * import type { INestApplication } from '@nestjs/common';
+ * import { RouteAudit } from 'nestjs-jwt-keys';
+ *
+ * export async function printAudit(app: INestApplication): Promise<void> {
+ *   await app.init();
+ *   console.log(app.get(RouteAudit).table());
+ *   console.log(await app.get(RouteAudit).mountsTable());
+ * }
  * ```
  */
 @Injectable()
@@ -36,6 +45,7 @@ export class RouteAudit {
     private readonly http: HttpRoutes,
     private readonly transports: TransportHandlers,
     private readonly config: ApplicationConfig,
+    private readonly outside: OutsideMounts,
   ) {}
 
   /**
@@ -53,6 +63,27 @@ export class RouteAudit {
   /** Returns the same information as `routes()`, formatted as a table for printing. */
   table(): string {
     return formatTable(this.routes());
+  }
+
+  /**
+   * Returns what is mounted outside Nest's handlers, such as Bull Board, Swagger UI or static files,
+   * and says which `PipelineMiddleware` guards it. The output is stable, so you can snapshot it.
+   */
+  async mounts(): Promise<AuditedMount[]> {
+    if (!this.#hasStarted) {
+      throw new Error(
+        'Mounts are not known before the application starts. `await app.init()` first.',
+      );
+    }
+    const mounts = (await this.outside.all()).map(auditedMount);
+    const keyOf = (mount: AuditedMount): string => `${mount.path}\0${JSON.stringify(mount)}`;
+    const unique = new Map(mounts.map((mount) => [keyOf(mount), mount]));
+    return [...unique].sort(([a], [b]) => (a < b ? -1 : 1)).map(([, mount]) => mount);
+  }
+
+  /** Returns the same information as `mounts()`, formatted as a table for printing. */
+  async mountsTable(): Promise<string> {
+    return formatMountsTable(await this.mounts());
   }
 
   /** @internal The HTTP routes that requests can reach, in the router's order. */

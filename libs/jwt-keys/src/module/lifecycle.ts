@@ -8,6 +8,8 @@ import { protectOwnRoutes } from '../endpoints/global-interceptors.js';
 import { ConfigurationError } from '../errors/configuration-error.js';
 import { HttpRoutes } from '../http/http-routes.js';
 import { OwnKeys } from '../keys/ring/key-source.js';
+import { OutsideMounts } from '../middleware/outside-mounts.js';
+import { PipelineMiddleware } from '../middleware/pipeline-middleware.js';
 import { messageOf } from '../reporting/log-text.js';
 import { PolicyResolver } from '../startup/policy-resolver.js';
 import { RouteCompiler } from '../startup/route-compiler.js';
@@ -36,6 +38,8 @@ export class Lifecycle {
     private readonly connections: LiveConnections,
     private readonly stores: Stores,
     private readonly config: ApplicationConfig,
+    private readonly middleware: PipelineMiddleware,
+    private readonly outside: OutsideMounts,
     @Inject(OwnKeys) private readonly keys: OwnKeys | null,
     @Inject(ISSUERS) private readonly issuers: Issuers | null,
   ) {}
@@ -47,10 +51,12 @@ export class Lifecycle {
     return (this.#started ??= this.resolveAll());
   }
 
-  /** When Nest calls this hook, each `GraphQLModule` has built its schema. */
-  onApplicationBootstrap(): void {
+  /** When Nest calls this hook, each `GraphQLModule` has built its schema, and middleware is bound. */
+  async onApplicationBootstrap(): Promise<void> {
     const errors = this.transports.checkSchemas();
     if (errors.length > 0) throw new ConfigurationError(errors);
+    await this.middleware.activateAll();
+    this.outside.warn();
   }
 
   async stop(): Promise<void> {
@@ -65,6 +71,7 @@ export class Lifecycle {
     await this.compiler.checkDefaults();
     await this.routes.discover();
     await this.transports.discover();
+    const middleware = await this.middleware.compileAll();
     const { routes } = this.compiler;
     const applicationRoutes = [...routes].filter(
       ([{ controller }]) => endpointOf(controller) === undefined,
@@ -72,12 +79,12 @@ export class Lifecycle {
     const errors = [
       ...this.endpointErrors(),
       ...findByIdErrors(this.users, this.optionsThatFindById()),
-      ...this.compiler.errors,
+      ...new Set([...this.compiler.errors, ...middleware.errors]),
       ...checkCaches(applicationRoutes, this.config),
     ];
     if (errors.length > 0) throw new ConfigurationError(errors);
     if (applicationRoutes.length < routes.size) protectOwnRoutes(this.config);
-    warnAboutUnusedRates(this.settings.throttling.rates, [...routes.keys()]);
+    warnAboutUnusedRates(this.settings.throttling.rates, [...routes.keys(), ...middleware.routes]);
   }
 
   private async resolveUsers(): Promise<void> {

@@ -28,6 +28,9 @@ import { KeyRingService } from '../keys/sources/key-ring.service.js';
 import { LoginCookies } from '../logins/login-cookies.js';
 import { LoginService } from '../logins/login.service.js';
 import { RevocationService } from '../logins/revocation.service.js';
+import { MountLog } from '../middleware/mount-log.js';
+import { OutsideMounts } from '../middleware/outside-mounts.js';
+import { PipelineMiddleware } from '../middleware/pipeline-middleware.js';
 import { PermissionService } from '../permission-service/permission.service.js';
 import { PipelineGuard } from '../pipeline/guards.js';
 import { PipelineSettings } from '../pipeline/pipeline-settings.js';
@@ -182,6 +185,9 @@ const SERVICES = [
   Pipeline,
   PipelineGuard,
   HttpRoutes,
+  MountLog,
+  OutsideMounts,
+  PipelineMiddleware,
   UrlService,
   TokenResponses,
   LoginCookies,
