@@ -1,7 +1,7 @@
 import { setTimeout as pause } from 'node:timers/promises';
 import { UnauthorizedException } from '@nestjs/common';
 import { Redis } from 'ioredis';
-import { BasicAuthentication, memoryStore } from 'nestjs-jwt-keys';
+import { BasicAuthentication, memoryStore, ThrottleService } from 'nestjs-jwt-keys';
 import { redisStore } from 'nestjs-jwt-keys/redis';
 import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { type Adapter, ADAPTERS, type Answer } from '../support/app.js';
@@ -194,6 +194,13 @@ function holdsAcrossApplications(openStores: () => object[]) {
     ]);
     expect([wrong, elsewhere]).toEqual([{ 400: 5, 429: 195 }, { 200: 50 }]);
     expect(users.verifyCredentials).toHaveBeenCalledTimes(55);
+
+    // The second application unblocks the login, and each reset gives the budget back once.
+    for (const caller of [{ login: 'ann' }, '192.0.2.1']) {
+      await apps[1]!.app.get(ThrottleService).reset('failedAttempts', caller);
+      expect(await apps[0]!.status('ann', 'right')).toBe(200);
+      expect(await atOnce(12, attempt('wrong'))).toEqual({ 400: 5, 429: 7 });
+    }
   });
 }
 

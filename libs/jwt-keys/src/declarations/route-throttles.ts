@@ -68,6 +68,8 @@ function mergedThrottles<Source>(
   named: readonly NamedLimit[],
 ): RouteThrottles<Source> {
   const warnings: string[] = [];
+  // A field resolver has no default throttles, so it gets only the limits that it names.
+  const isDefault = Boolean(levels.at(-1)?.throttles?.length);
   const limits = named.flatMap((limit) => {
     const { name } = limit;
     const changing = levels.filter((level) => fieldsOf(level, name) !== undefined);
@@ -81,8 +83,6 @@ function mergedThrottles<Source>(
       }
       return [];
     }
-    // A field resolver has no default throttles, so it gets only the limits that it names.
-    const isDefault = levels.at(-1)?.throttles?.includes(limit);
     if (!isDefault && skipping === undefined && changing.length === 0) return [];
     // As in @nestjs/throttler, a class's entry for a name hides the entry of its base class.
     const applied = changing.filter(({ source }, index) => source !== changing[index - 1]?.source);

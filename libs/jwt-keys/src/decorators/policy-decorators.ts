@@ -22,6 +22,9 @@ export type PolicyDecorator = ClassDecorator & MethodDecorator;
  *
  * @example
  * ```ts
+ * import { Controller } from '@nestjs/common';
+ * import { Authentication, JwtAuthentication } from 'nestjs-jwt-keys';
+ *
  * @Authentication(JwtAuthentication)
  * @Controller('songs')
  * export class SongsController {}
@@ -40,9 +43,15 @@ export function Authentication(...chain: PolicyOf<Authenticator<AnyUser>>[]): Po
  *
  * @example
  * ```ts
- * @Permissions(IsAuthenticated, HasGroup('editors'))
- * @Post()
- * create() {}
+ * import { Controller, Post } from '@nestjs/common';
+ * import { HasGroup, IsAuthenticated, Permissions } from 'nestjs-jwt-keys';
+ *
+ * @Controller('songs')
+ * export class SongsController {
+ *   @Permissions(IsAuthenticated, HasGroup('editors'))
+ *   @Post()
+ *   create() {}
+ * }
  * ```
  */
 export function Permissions(...rules: PermissionRule[]): PolicyDecorator;
@@ -58,9 +67,15 @@ export function Permissions(...rules: PermissionRule<AnyUser>[]): PolicyDecorato
  *
  * @example
  * ```ts
- * @Roles('admin', 'editor')
- * @Delete(':id')
- * remove() {}
+ * import { Controller, Delete } from '@nestjs/common';
+ * import { Roles } from 'nestjs-jwt-keys';
+ *
+ * @Controller('songs')
+ * export class SongsController {
+ *   @Roles('admin', 'editor')
+ *   @Delete(':id')
+ *   remove() {}
+ * }
  * ```
  */
 export function Roles(...roles: Role[]): PolicyDecorator {
@@ -73,9 +88,15 @@ export function Roles(...roles: Role[]): PolicyDecorator {
  *
  * @example
  * ```ts
- * @OptionalAuth()
- * @Get('feed')
- * feed(@CurrentUser() user: User | null) {}
+ * import { Controller, Get } from '@nestjs/common';
+ * import { type AuthUser, CurrentUser, OptionalAuth } from 'nestjs-jwt-keys';
+ *
+ * @Controller('songs')
+ * export class SongsController {
+ *   @OptionalAuth()
+ *   @Get('feed')
+ *   feed(@CurrentUser() user: AuthUser | null) {}
+ * }
  * ```
  */
 export function OptionalAuth(): PolicyDecorator {
@@ -90,9 +111,15 @@ export function OptionalAuth(): PolicyDecorator {
  *
  * @example
  * ```ts
- * @Public()
- * @Get('health')
- * health() {}
+ * import { Controller, Get } from '@nestjs/common';
+ * import { Public } from 'nestjs-jwt-keys';
+ *
+ * @Controller('songs')
+ * export class SongsController {
+ *   @Public()
+ *   @Get('charts')
+ *   charts() {}
+ * }
  * ```
  */
 export function Public(): PolicyDecorator {
@@ -184,9 +211,19 @@ export function VersionScheme(scheme: SchemeName | Partial<VersioningOptions>): 
  *
  * @example
  * ```ts
- * @VersionedResponse({ v1: (song: Song) => ({ name: song.title }) })
- * @Get(':id')
- * findOne() {}
+ * import { Controller, Get } from '@nestjs/common';
+ * import { VersionedResponse } from 'nestjs-jwt-keys';
+ *
+ * type Song = { title: string };
+ *
+ * @Controller('songs')
+ * export class SongsController {
+ *   @VersionedResponse({ v1: (song: Song) => ({ name: song.title }) })
+ *   @Get(':id')
+ *   findOne(): Song {
+ *     return { title: 'Yesterday' };
+ *   }
+ * }
  * ```
  */
 export function VersionedResponse(shapes: Readonly<Record<string, Reshape>>): PolicyDecorator {

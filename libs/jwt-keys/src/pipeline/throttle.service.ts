@@ -143,7 +143,7 @@ export class ThrottleService {
 
   /** Builds the request that the caller would send to a route, for the functions of a throttle. */
   private requestOf(caller: ThrottleCaller, route: Route): RequestState {
-    const known = RequestState.find(caller);
+    const known = requestStateOf(caller);
     const ip = isRecord(caller) ? undefined : addressOf(caller);
     const user = known === undefined && isRecord(caller) ? this.users.register(caller) : undefined;
     const raw = known?.raw ?? { headers: {}, socket: { remoteAddress: ip }, ip, user };
@@ -156,6 +156,15 @@ export class ThrottleService {
   }
 }
 
+/** Throws for a request without a state, because a request of Fastify has an `id`, as a user has. */
+function requestStateOf(caller: ThrottleCaller): RequestState | undefined {
+  const state = RequestState.find(caller);
+  if (state === undefined && isRecord(caller) && isRecord(caller.headers) && 'socket' in caller) {
+    throw new TypeError('This request has not passed the guard. Pass its user or its address.');
+  }
+  return state;
+}
+
 function addressOf(caller: unknown): string {
   const address = typeof caller === 'string' ? normalizeAddress(caller) : UNKNOWN;
   if (address !== UNKNOWN || caller === UNKNOWN) return address;
@@ -166,7 +175,7 @@ function addressOf(caller: unknown): string {
 
 /** A user stands for the names that they may log in with. */
 function loginCallerOf(caller: ThrottleCaller): { ip?: string; logins: string[] } {
-  const request = RequestState.find(caller);
+  const request = requestStateOf(caller);
   if (request !== undefined) return { ip: request.ip, logins: [] };
   if (!isRecord(caller)) return { ip: addressOf(caller), logins: [] };
   const { login, ip, username, email } = caller;
@@ -177,5 +186,6 @@ function loginCallerOf(caller: ThrottleCaller): { ip?: string; logins: string[] 
         '{ login, ip }, or a user who has a `username` or an `email`.',
     );
   }
-  return { ip: ip === undefined ? undefined : addressOf(ip), logins };
+  // A user's row may have an `ip` of its own, which must not narrow the reset.
+  return { ip: login === undefined || ip === undefined ? undefined : addressOf(ip), logins };
 }

@@ -1,5 +1,7 @@
+import { isIP } from 'node:net';
 import { andThen, type Awaitable, mapAll } from '../async/awaitable.js';
 import { Throttled } from '../errors/refusals.js';
+import { addressKey, normalizeAddress } from '../request/addresses.js';
 import { headerOf } from '../request/auth-request.js';
 import type { RequestState } from '../request/request-state.js';
 import type { CounterFeature } from '../stores/store.js';
@@ -125,10 +127,12 @@ export class NamedCounter extends Counter {
   private keyOf(request: RequestState): Awaitable<string> {
     const { fields, quotaName } = this;
     const found = fields.getTracker
-      ? fields.getTracker(request.raw, contextOf(request))
+      ? fields.getTracker(request.raw, contextOf(request), request)
       : this.throttle.key(request);
     return andThen(found, (result) => {
-      const tracker = this.checkedKey(result, 'getTracker');
+      const given = this.checkedKey(result, 'getTracker');
+      // One client can use every address of its IPv6 network, and an address has several spellings.
+      const tracker = isIP(given) ? addressKey(normalizeAddress(given)) : given;
       if (!fields.generateKey) return tracker;
       return andThen(fields.generateKey(contextOf(request), tracker, quotaName), (key) =>
         this.checkedKey(key, 'generateKey'),

@@ -31,12 +31,13 @@ export interface NamedThrottle<U extends AnyUser = AuthUser> {
   /** Requests whose `User-Agent` matches one of these patterns are not counted. */
   ignoreUserAgents?: readonly RegExp[];
   /**
-   * Returns the string or number that identifies the client, from the request of Express or
+   * Returns the string or number that identifies the client. `req` is the request of Express or
    * Fastify. The default is the user, or else the address.
    */
   getTracker?(
-    request: PlatformRequest & { readonly ip?: string; readonly user?: U },
+    req: PlatformRequest & { readonly ip?: string; readonly user?: U },
     context: ExecutionContext,
+    request: AuthRequest<U>,
   ): unknown;
   /**
    * Returns the key to count under, so that several handlers can share a count. By default, the key

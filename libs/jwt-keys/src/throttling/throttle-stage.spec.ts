@@ -25,7 +25,7 @@ it('admits exactly while every rate has room, and first again at Retry-After', a
     const settings = new ThrottleSettings(new OptionReader({}));
     const context: any = { routeId: 'route', settings };
     const throttles = await compileThrottles(Object.fromEntries(limits.entries()), context);
-    const stage = new ThrottleStage(throttles, store, settings);
+    const stage = new ThrottleStage(throttles, store as any, settings);
 
     const admitted: number[] = [];
     const hasRoom = (at: number) =>
