@@ -30,7 +30,7 @@ class GatewayFilter implements ExceptionFilter<Refusal> {
 
 const filter = new GatewayFilter();
 
-/** Returns the state that `Sockets` passed to the handler of a message or a handshake. */
+/** Returns the state that was passed to the handler of a message or a handshake. */
 export function messageStateOf(host: ArgumentsHost): RequestState | undefined {
   return RequestState.find(extraArgumentOf(host));
 }

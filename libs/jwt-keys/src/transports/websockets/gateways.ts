@@ -20,8 +20,10 @@ import {
 } from '../../third-party/websockets-metadata.js';
 import type { HandlerDiscovery, TransportHandler } from '../contract/transport-definition.js';
 import { addGatewayFilter, catchConnectionRefusals } from './gateway.filter.js';
+import type { GatewayPlan } from './gateway-plan.js';
+import { SocketMessages } from './socket-messages.js';
 import { guardHandshakes } from './socket-servers.js';
-import { type GatewayPlan, Sockets } from './sockets.js';
+import { Sockets } from './sockets.js';
 
 const HANDSHAKE = 'handleConnection';
 
@@ -48,6 +50,7 @@ export class Gateways implements HandlerDiscovery {
     private readonly compiler: RouteCompiler,
     private readonly guard: PipelineGuard,
     private readonly sockets: Sockets,
+    private readonly messages: SocketMessages,
   ) {
     if (settings.contexts.allowed.has('ws')) return;
     interceptGateways(config, modules, (gateway) => this.hooksFor(gateway));
@@ -77,7 +80,7 @@ export class Gateways implements HandlerDiscovery {
       },
       acceptClient: (client, request) => this.sockets.open(binding.plan, client, request),
       wrapHandlers: (client, handlers) =>
-        binding.plan ? this.sockets.guardMessages(binding.plan, client, handlers) : handlers,
+        binding.plan ? this.messages.guardMessages(binding.plan, client, handlers) : handlers,
     };
   }
 

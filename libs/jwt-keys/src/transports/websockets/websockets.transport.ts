@@ -2,6 +2,8 @@ import { hasGatewayMetadata } from '../../third-party/websockets-metadata.js';
 import type { TransportDefinition } from '../contract/transport-definition.js';
 import { messageStateOf } from './gateway.filter.js';
 import { Gateways } from './gateways.js';
+import { SocketMessages } from './socket-messages.js';
+import { SocketRechecks } from './socket-rechecks.js';
 import { Sockets } from './sockets.js';
 
 /**
@@ -12,6 +14,7 @@ export const WEBSOCKETS: TransportDefinition = {
   name: 'ws',
   discovery: Gateways,
   runner: Sockets,
+  providers: [SocketMessages, SocketRechecks],
   hasHandlerMetadata: hasGatewayMetadata,
   matches: (host) => host.getType() === 'ws',
   stateOf: messageStateOf,
