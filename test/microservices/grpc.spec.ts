@@ -26,6 +26,7 @@ import {
   RevocationService,
   RouteAudit,
   Throttle,
+  VersionedResponse,
 } from 'nestjs-jwt-keys';
 import { concat, finalize, last, map, type Observable, of, Subject, tap } from 'rxjs';
 import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest';
@@ -292,6 +293,23 @@ it("gives policies and events the peer's address, the metadata and the request",
     { allowed: true, transport: 'grpc', route: 'Rooms.read', userId: '1', ip: '127.0.0.1' },
     { allowed: false, transport: 'grpc', code: 'not_authenticated', ip: '203.0.113.9' },
   ]);
+});
+
+it('reads the version from the metadata, and runs the checks in `runInContext`', async () => {
+  const runInContext = vi.fn((_, run) => run());
+  const { call, bearer } = await start('a hybrid', {
+    options: {
+      runInContext,
+      versioning: { scheme: 'header', allowed: ['v1', 'v2'], default: 'v2' },
+    },
+    extra: applyDecorators(VersionedResponse({ v1: () => ({ text: 'old' }) })),
+  });
+  const member = await bearer('member');
+  const read = (version: string) => call('Read', { ...member, version }).finish();
+  expect((await read('v1')).received).toEqual(['old']);
+  expect(runInContext).toHaveBeenCalledOnce();
+  expect((await read('v2')).received).toEqual(['member']);
+  expect(summary(await read('v3'))).toBe('NOT_FOUND invalid_version');
 });
 
 @Controller()

@@ -271,6 +271,6 @@ it("refuses a context that still holds another caller's request", async () => {
   const { body } = await api.post('{ me }');
   expect([body.data.me, body.errors[0].message]).toEqual([
     null,
-    expect.stringContaining('already answered'),
+    expect.stringContaining('already sent'),
   ]);
 });

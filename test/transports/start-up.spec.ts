@@ -161,7 +161,7 @@ describe('start-up', () => {
     }
     expect(await faultsOf({ providers: [Reports, Mailer, Chat], controllers: [Pages] })).toEqual(
       saying(
-        'Chat.handleConnection: Nest fills in no parameter decorator',
+        'Chat.handleConnection: Nest does not run parameter decorators',
         'Reports.build: no guard will enforce @Permissions',
         'Mailer: no guard will enforce @Throttle',
         'Chat.handleDisconnect: no guard will enforce @Permissions',
@@ -181,7 +181,7 @@ describe('start-up', () => {
     const setup = { imports: [graphql({ typeDefs })], providers: [Songs, Chat] };
     expect(
       await faultsOf({ ...setup, options: { contexts: { graphql: 'allow', ws: 'allow' } } }),
-    ).toEqual(saying("lets 'graphql' in unchecked", "lets 'ws' in unchecked"));
+    ).toEqual(saying('turns off all checks for resolvers', 'turns off all checks for gateways'));
     expect(await faultsOf({ ...setup, options: { global: false } })).toEqual(
       saying('Songs.song: no guard', 'Chat.handleConnection: no guard'),
     );

@@ -94,8 +94,8 @@ export class Operations implements CallRunner {
     const request = connection?.extra?.request ?? (holder as PlatformRequest | undefined);
     if (!isRecord(request?.headers)) {
       throw new Error(
-        'The GraphQL context has no request, so the operation is refused. Keep `req` in what ' +
-          "GraphQLModule's `context` returns.",
+        'The GraphQL context has no request, so the operation is denied. Keep `req` in the ' +
+          "object that GraphQLModule's `context` returns.",
       );
     }
     // An application's `context` may return the handshake's request without its connection.
@@ -103,7 +103,7 @@ export class Operations implements CallRunner {
       connection !== undefined || (request as { upgrade?: unknown }).upgrade === true;
     if (!isSocket && (request as { res?: { writableEnded?: boolean } }).res?.writableEnded) {
       throw new Error(
-        'The GraphQL context holds a request that was already answered, so the operation is refused. ' +
+        'The GraphQL context holds a request whose response was already sent, so the operation is denied. ' +
           "GraphQLModule's `context` must return a new object each time.",
       );
     }

@@ -97,7 +97,7 @@ export class Resolvers implements HandlerDiscovery {
     let whyNoVersionedResponse: string | undefined;
     if (this.settings.contexts.allowed.has('graphql')) {
       whyUnguarded = whyNoVersionedResponse =
-        "`contexts` lets 'graphql' in unchecked: remove one of the two.";
+        "`contexts: { graphql: 'allow' }` turns off all checks for resolvers. Remove that option or the decorator.";
     } else if (isField && !fieldsHave('guards')) {
       whyUnguarded = `Nest runs no guard for a field resolver. ${ENABLE_GUARDS_HINT}, or mark the field @Public().`;
     }
@@ -119,8 +119,8 @@ export class Resolvers implements HandlerDiscovery {
     for (const options of schemas) wrapContextFactory(options, rejectSharedContext);
     if (!schemas.some(({ context }) => isRecord(context))) return;
     this.compiler.errors.add(
-      'GraphQLModule: its `context` is one object for all callers. Give a function that makes a ' +
-        'new one: `context: () => ({ ... })`.',
+      "GraphQLModule: its `context` is one object for all callers, so they could get each other's user. " +
+        'Use a function that returns a new object: `context: () => ({ ... })`.',
     );
   }
 
@@ -142,7 +142,7 @@ export class Resolvers implements HandlerDiscovery {
     this.#whyUnguarded = skipped;
     if (skipped.length === 0) return;
     logger.warn(
-      `Nest runs no guard for field resolvers, so whoever gets the parent object gets ` +
+      `Nest runs no guard for field resolvers, so anyone who can read the parent object can read ` +
         `${skipped.map(({ route }) => route.name).join(', ')}. ${ENABLE_GUARDS_HINT}, or mark them @Public().`,
     );
   }

@@ -86,7 +86,7 @@ export class Gateways implements HandlerDiscovery {
 
   private async compile({ module, type, instance }: Component): Promise<TransportHandler[]> {
     const whyUnguarded = this.settings.contexts.allowed.has('ws')
-      ? "`contexts` lets 'ws' in unchecked: remove one of the two."
+      ? "`contexts: { ws: 'allow' }` turns off all checks for gateways. Remove that option or the decorator."
       : undefined;
     const traits = { whyUnguarded };
     const compile = (methodName: string): Promise<Route> =>
@@ -99,7 +99,7 @@ export class Gateways implements HandlerDiscovery {
     }
     if (parametersOf(type, HANDSHAKE).customParameters > 0) {
       this.compiler.errors.add(
-        `${handshake.name}: Nest fills in no parameter decorator here. Read \`client.user\`.`,
+        `${handshake.name}: Nest does not run parameter decorators for this method. Read the user from \`client.user\`.`,
       );
     }
     const globalGuards = this.settings.isGlobal
@@ -118,12 +118,12 @@ export class Gateways implements HandlerDiscovery {
       binding.plan = { module, isGuarded, handshake, messages, globalGuards, handshakeGuards };
     }
     const problem = ownGuards.includes(undefined)
-      ? 'a guard of its handshake is not a singleton.'
+      ? 'a guard on the class or on handleConnection is request-scoped or transient, so it cannot check the handshake. Give the guard the default scope.'
       : this.problemOf(binding);
     if (isGuarded && problem !== undefined) this.compiler.errors.add(`${type.name}: ${problem}`);
     if (isGuarded && !hasAnyStage(handshake.plan.enforced)) {
       logger.warn(
-        `Anyone can connect to ${type.name} and get its broadcasts, since only its messages have ` +
+        `Anyone can connect to ${type.name} and receive its broadcasts, because only its messages have ` +
           'a guard. Put @UseGuards(PipelineGuard) on the class.',
       );
     }
@@ -145,7 +145,7 @@ export class Gateways implements HandlerDiscovery {
   private problemOf(binding: Binding | undefined): string | undefined {
     // An application context, such as a script's, has no adapter and serves no gateway.
     if (binding?.server !== undefined || !this.config.getIoAdapter()) return binding?.problem;
-    return 'Nest bound it to a server in a way that cannot be guarded. Make it a singleton.';
+    return 'the library cannot check the connections of this gateway. Make it a singleton, which is the default scope.';
   }
 
   private warnOfSharedServers(): void {
@@ -160,7 +160,7 @@ export class Gateways implements HandlerDiscovery {
       if (server === undefined || new Set(rules).size <= 1) continue;
       logger.warn(
         `${routes.map(({ controller }) => controller.name).join(' and ')} share their sockets, so ` +
-          'a client must pass the permissions of all. Give each its own namespace or path.',
+          'a client must pass the permissions of every one of them. Give each gateway its own namespace or path.',
       );
     }
   }

@@ -62,7 +62,7 @@ export function guardHandshakes(server: object, admit: Admit): string | undefine
   if (!isIoServer(server)) {
     return (
       'its WebSocket adapter serves neither socket.io nor ws, so its handshake cannot be checked. ' +
-      "To let it in unchecked, set `contexts: { ws: 'allow' }`."
+      "Use IoAdapter or WsAdapter. `contexts: { ws: 'allow' }` turns off all checks, for every gateway."
     );
   }
   server.use((socket, next) => {
