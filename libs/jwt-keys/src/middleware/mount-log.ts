@@ -171,8 +171,8 @@ export class MountLog {
       if (!covers(guard, original) && !covers(original, guard)) continue;
       const below = segmentsOf(guard.path).slice(segmentsOf(copyOf).length);
       const repeated = { ...guard, path: `/${[...segmentsOf(path), ...below].join('/')}` };
-      if (this.#used.some((one) => one.handler === guard.handler && covers(one, repeated)))
-        continue;
+      const sameGuard = this.#used.filter(({ handler: used }) => used === guard.handler);
+      if (sameGuard.some((one) => covers(one, repeated))) continue;
       platform.use(repeated.path, guard.handler);
       this.#used.push(repeated);
       if (guardKind !== 'gate') continue;

@@ -40,8 +40,8 @@ export class OutsideMounts {
     for (const { copyOf, path, gates, lateGate } of this.find()) {
       if (gates.length > 0) continue;
       if (lateGate && !late.has(lateGate)) late.set(lateGate, path);
-      if (copyOf !== undefined)
-        added.set(copyOf, (added.get(copyOf) ?? new Set<string>()).add(path));
+      if (copyOf === undefined) continue;
+      added.set(copyOf, (added.get(copyOf) ?? new Set<string>()).add(path));
     }
     for (const [{ name }, path] of late) {
       logger.warn(
