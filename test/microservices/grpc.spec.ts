@@ -244,8 +244,9 @@ it('ends an idle stream at expiry, and checks no call that has ended', async () 
     stayOpen: true,
   });
   const member = await bearer('member');
-  for (const method of METHODS.filter((one) => one !== 'Follow'))
+  for (const method of METHODS.filter((one) => one !== 'Follow')) {
     await call(method, member).finish();
+  }
   const cancelled = call('Follow', member);
   await expect.poll(() => open.size, PATIENCE).toBe(1);
   cancelled.call.cancel();

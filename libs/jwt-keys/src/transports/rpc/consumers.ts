@@ -104,6 +104,6 @@ function adviceFor(consumers: readonly Consumer[]): string {
 }
 
 function patternName(pattern: unknown): string {
-  const isObject = typeof pattern === 'object' && !(pattern instanceof RegExp);
-  return isObject ? JSON.stringify(pattern) : String(pattern);
+  const isReadable = typeof pattern === 'string' || pattern instanceof RegExp;
+  return isReadable ? String(pattern) : JSON.stringify(pattern);
 }
