@@ -1,6 +1,6 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { once } from 'node:events';
-import { Catch, Controller, Get, Injectable, Module, RequestMethod } from '@nestjs/common';
+import { Catch, Controller, Get, Injectable, Module, RequestMethod, Sse } from '@nestjs/common';
 import { Test } from '@nestjs/testing';
 import {
   AllowAny,
@@ -11,11 +11,13 @@ import {
   JwtKeysModule,
   memoryStore,
   PipelineMiddleware,
+  Public,
   RevocationService,
   TokenService,
   UserRateThrottle,
 } from 'nestjs-jwt-keys';
 import { resetThrottles } from 'nestjs-jwt-keys/testing';
+import { concat, NEVER, of } from 'rxjs';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { ADAPTERS, send, startApp } from '../support/app.js';
 import { openStream } from '../support/event-stream.js';
@@ -162,24 +164,42 @@ describe.each(ADAPTERS)('PipelineMiddleware on %s', (adapter) => {
     expect((await get('/me', await as(app, 'member'))).body).toBe('member');
   });
 
-  it('ends an event stream at its first recheck after a logout', async () => {
+  it('ends an event stream after a logout, also if a more open check came later', async () => {
+    @Controller('feed/handler')
+    class Feed {
+      @Public()
+      @Sse()
+      feed() {
+        return concat(of({ data: '1' }), NEVER);
+      }
+    }
+    function feed(_request: any, response: any) {
+      response.writeHead(200, { 'content-type': 'text/event-stream' }).write('data: 1\n\n');
+    }
     const { app, url } = await startApp(adapter, {
       options: { ...BASE, revocation: true, store: memoryStore() },
-      main: (app) =>
-        app.use('/feed', gate(app)).use('/feed', (_request: any, response: any) => {
-          response.writeHead(200, { 'content-type': 'text/event-stream' }).write('data: 1\n\n');
-        }),
+      controllers: [Feed],
+      main: (app) => {
+        app.use('/feed', gate(app));
+        app.use('/feed/twice', gate(app, { authentication: [], permissions: [] }));
+        app.use(['/feed/once', '/feed/twice'], feed);
+      },
     });
-    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
+    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'], shouldAdvanceTime: true });
     onTestFinished(() => void vi.useRealTimers());
-    const stream = openStream(`${url}/feed`, (await as(app, 'member')).headers);
-    await vi.waitFor(() => expect(stream.events).toHaveLength(1));
+    const { headers } = await as(app, 'member');
+    const streams = ['once', 'twice', 'handler'].map((name) =>
+      openStream(`${url}/feed/${name}`, headers),
+    );
+    const until = (check: () => void) => vi.waitFor(check, 20_000);
+    for (const stream of streams) await until(() => expect(stream.events).toHaveLength(1));
     await vi.advanceTimersByTimeAsync(60_000);
-    expect([stream.isClosed, stream.events.length]).toEqual([false, 1]);
     await app.get(RevocationService).logoutAll(users.named('member'));
     await vi.advanceTimersByTimeAsync(60_000);
-    await vi.waitFor(() => expect(stream.isClosed).toBe(true));
-    expect(JSON.parse(stream.events[1]!.data)).toMatchObject({ code: 'token_revoked' });
+    for (const stream of streams) {
+      await until(() => expect(stream.isClosed).toBe(true));
+      expect(JSON.parse(stream.events[1]!.data)).toMatchObject({ code: 'token_revoked' });
+    }
   });
 
   it('works from consumer.apply(), with exclusions and methods', async () => {

@@ -43,8 +43,11 @@ export class Callers {
     return this.callerOf({ request, holder, isSocket: true, hasOwnAuthorization });
   }
 
-  /** Makes the caller of an HTTP request that was allowed, and whose response stays open. */
-  ofStream(state: RequestState): Caller {
+  /**
+   * Makes the caller of an HTTP request that was allowed, and whose response stays open. The request
+   * has one state for each route that it has passed.
+   */
+  ofStream(state: RequestState, ...later: RequestState[]): Caller {
     // Rechecks get a view of the request, so that they leave the handler's own session alone.
     const view = Object.create(state.raw) as PlatformRequest;
     const caller = this.callerOf({
@@ -53,12 +56,14 @@ export class Callers {
       isSocket: false,
       hasOwnAuthorization: true,
     });
-    const authenticator = state.authenticator as Authenticator | undefined;
-    if (authenticator === undefined) return caller;
-    const result = state.authResult as AuthResult;
-    caller.results.set(authenticator, { result, at: this.tokens.clock() });
-    caller.acceptedBy.add(authenticator);
-    if (state.token !== undefined) caller.tokens.set(authenticator, state.token);
+    for (const passed of [state, ...later]) {
+      const authenticator = passed.authenticator as Authenticator | undefined;
+      if (authenticator === undefined) continue;
+      const result = passed.authResult as AuthResult;
+      caller.results.set(authenticator, { result, at: this.tokens.clock() });
+      caller.acceptedBy.add(authenticator);
+      if (passed.token !== undefined) caller.tokens.set(authenticator, passed.token);
+    }
     return caller;
   }
 

@@ -7,6 +7,7 @@ import { beforeHeaders, filterWrites, type NodeResponse } from '../third-party/n
 import { currentAsyncContext, RouteAccessCheck } from './access-check.js';
 import { Callers } from './callers.js';
 import { LiveConnections } from './live-connections.js';
+import type { Caller } from './operation-auth.js';
 
 const EVENT_STREAM = /^\s*text\/event-stream/i;
 
@@ -17,6 +18,8 @@ const EVENT_STREAM = /^\s*text\/event-stream/i;
  */
 @Injectable()
 export class EventStreams {
+  readonly #kept = new WeakMap<RequestState, RequestState[]>();
+
   constructor(
     private readonly pipeline: Pipeline,
     private readonly callers: Callers,
@@ -35,11 +38,25 @@ export class EventStreams {
     });
   }
 
+  /**
+   * Remembers what a request has just passed. Its state is reset if it goes on to another route, but
+   * a stream must keep passing the policies of both.
+   */
+  keepPassedRoute(request: object): void {
+    const state = RequestState.find(request);
+    if (state === undefined) return;
+    this.#kept.set(state, [...(this.#kept.get(state) ?? []), state.copy()]);
+  }
+
   private open(request: object, response: NodeResponse): void {
     const state = RequestState.find(request);
     // A GraphQL subscription that is sent as a stream checks each of its events by itself.
     const hasPassed = state?.transport === 'http' && hasAnyStage(state.passed) && !state.failure;
-    const caller = hasPassed ? this.callers.ofStream(state) : undefined;
+    const kept = (state && this.#kept.get(state)) ?? [];
+    const earlier = kept.filter(({ route }) => route !== state?.route);
+    const passed = hasPassed ? [...earlier, state] : earlier;
+    const [first, ...others] = passed;
+    const caller = first && this.callers.ofStream(first, ...others);
     const { end, socket } = response;
     let isBetweenEvents = true;
     const close = (error: unknown): void => {
@@ -51,10 +68,10 @@ export class EventStreams {
     const connection = this.connections.open({ caller, close }, [request]);
     response.once('close', () => connection.stopChecking());
     response.once('finish', () => connection.stopChecking());
-    if (state && caller) {
-      const accessCheck = RouteAccessCheck.of(this.pipeline, caller, state);
+    for (const one of caller ? passed : []) {
+      const accessCheck = RouteAccessCheck.of(this.pipeline, caller as Caller, one);
       accessCheck.onTooManyObjects = (error) => connection.close(error);
-      connection.addAccessCheck(state.route, accessCheck);
+      connection.addAccessCheck(one.route, accessCheck);
     }
     filterWrites(
       response,

@@ -2,6 +2,7 @@ import type { ServerResponse } from 'node:http';
 import { Injectable, type Type } from '@nestjs/common';
 import { ApplicationConfig, HttpAdapterHost } from '@nestjs/core';
 import { type Awaitable, isPromiseLike } from '../async/awaitable.js';
+import { EventStreams } from '../connections/event-streams.js';
 import type { Policies } from '../declarations/declarations.js';
 import { ConfigurationError } from '../errors/configuration-error.js';
 import { PipelineSettings } from '../pipeline/pipeline-settings.js';
@@ -67,6 +68,7 @@ export class PipelineMiddleware {
     private readonly pipeline: Pipeline,
     private readonly compiler: RouteCompiler,
     private readonly settings: PipelineSettings,
+    private readonly streams: EventStreams,
     private readonly log: MountLog,
     private readonly config: ApplicationConfig,
     private readonly adapterHost: HttpAdapterHost,
@@ -136,6 +138,7 @@ export class PipelineMiddleware {
     if (gate.allowed.has(request)) return next();
     const allow = (): void => {
       gate.allowed.add(request);
+      this.streams.keepPassedRoute(request);
       if (response !== givenResponse) copyHeadersToNode(response as Reply);
       next();
     };

@@ -118,6 +118,11 @@ export class RequestState implements AuthRequest {
     this.passed = NO_STAGES;
   }
 
+  /** Returns a copy of an HTTP request's state, which a later `enter` leaves alone. */
+  copy(): RequestState {
+    return Object.assign(new RequestState(this.raw, this.response, this.addresses), this);
+  }
+
   /** Remembers an object that has passed, in case the response turns out to be long-lived. */
   addCheckedObject(object: unknown): void {
     if (this.longLived === undefined) (this.checkedObjects ??= []).push(object);
