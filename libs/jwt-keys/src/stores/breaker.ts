@@ -23,7 +23,7 @@ export interface Operation<A, B, R> {
   /** Checks that a result has the shape that the store contract requires. */
   isValidResult(result: unknown, a: A, b: B): boolean;
   /**
-   * Makes a harmless call that needs the same server and locks, to test whether they work retry.
+   * Makes a harmless call that needs the same server and locks, to test whether they work again.
    */
   probe(a: A): Awaitable<unknown>;
   /**
@@ -76,7 +76,7 @@ export class Breaker {
     return circuits.map((one) => this.#tripped.get(one)).find((reason) => reason !== undefined);
   }
 
-  /** Calls `listener` whenever a tripped circuit works retry. */
+  /** Calls `listener` whenever a tripped circuit works again. */
   onReset(listener: () => void): void {
     this.#resetListeners.push(listener);
   }
@@ -158,7 +158,11 @@ export class Breaker {
   ): Unavailable | undefined {
     if (!operation.isValidResult(result, a, b)) {
       const [circuit] = operation.circuits(a);
-      return this.fail(operation, circuit, 'its answer does not keep to the store contract');
+      return this.fail(
+        operation,
+        circuit,
+        'its result breaks the store contract. Test the store with storeContract().',
+      );
     }
     const outage = this.#outage;
     if (outage === undefined || this.#tripped.size > 0) return undefined;
@@ -247,7 +251,7 @@ export async function runWithDeadline(
 }
 
 function timeoutError({ timeoutMs }: Deadlines): Error {
-  return new Error(`no answer within ${timeoutMs} ms`);
+  return new Error(`no response within ${timeoutMs} ms`);
 }
 
 /** Describes a client's error in one line, and removes the password from any URL in it. */

@@ -31,8 +31,8 @@ export class LossDetector {
 
   private report(): void {
     const reason =
-      `${this.server} has lost its records, as after ${this.likelyCauses}. Tokens that were ` +
-      'revoked pass again until they expire. Restore the data, or withdraw the keys that signed them.';
+      `${this.server} has lost its records, as after ${this.likelyCauses}. Revoked tokens are ` +
+      'accepted again until they expire. Restore the data, or withdraw the keys that signed them.';
     logger.error(reason);
     // The store stays in use, so the outage ends at once. Otherwise a gauge would keep showing it.
     events.outage.publish({ service: 'store', state: 'down', name: 'data-loss', reason });

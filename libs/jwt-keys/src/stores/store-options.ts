@@ -6,8 +6,8 @@ import type { CounterStore, Store } from './store.js';
 /** These options say where the module keeps its state, and what it does when that store is down. */
 export interface StoreOptions {
   /**
-   * Stores devices, revocations, API tokens and managed keys. It also stores the throttles'
-   * counters, unless `throttleStore` is set.
+   * Stores refresh tokens, devices, revocations, API tokens and managed keys. It also stores the
+   * throttles' counters, unless `throttleStore` is set. There is no default.
    */
   store?: Store;
   /**

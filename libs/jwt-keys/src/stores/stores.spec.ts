@@ -158,7 +158,7 @@ describe('a store that is down', () => {
     await vi.advanceTimersByTimeAsync(1600);
     expect(await stores.records!.read('g', ['a'])).toEqual([null]);
     expect(outages).toEqual(['store down', 'store up']);
-    expect(errors).toEqual(['The store failed: no answer within 500 ms']);
+    expect(errors).toEqual(['The store failed: no response within 500 ms']);
   });
 
   it('is reported once, without its password, and is still asked while it fails quickly', async () => {

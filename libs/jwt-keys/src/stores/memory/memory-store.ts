@@ -8,7 +8,7 @@ import { MemoryRecords } from './memory-records.js';
 export interface MemoryStoreOptions {
   /**
    * The maximum number of throttle keys, 100,000 by default. At that number, each new key replaces
-   * a key that has been idle the longest.
+   * a key that has been idle the longest. Blocks have a separate limit of the same size.
    */
   maxKeys?: number;
 }
@@ -31,11 +31,19 @@ export interface MemoryStore extends Store {
  * loses them.
  *
  * @example
- * JwtKeysModule.forRoot({ keys, revocation: true, store: memoryStore() });
+ * ```ts
+ * import { JwtKeysModule, memoryStore } from 'nestjs-jwt-keys';
+ *
+ * export const auth = JwtKeysModule.forRoot({
+ *   keys: [{ secret: process.env.JWT_SECRET }],
+ *   revocation: true,
+ *   store: memoryStore(),
+ * });
+ * ```
  */
 export function memoryStore({ maxKeys = 100_000 }: MemoryStoreOptions = {}): MemoryStore {
   if (!Number.isSafeInteger(maxKeys) || maxKeys < 1) {
-    throw new RangeError('memoryStore: maxKeys must be a whole number from 1 up.');
+    throw new RangeError('memoryStore: maxKeys must be a whole number of at least 1.');
   }
   const counters = new MemoryCounters(maxKeys);
   const records = new MemoryRecords();

@@ -40,11 +40,11 @@ export interface PostgresClient {
   query(text: string, values: string[]): Promise<{ rows: unknown[] }>;
 }
 
-/** The options of `postgresStore`. */
+/** The options of `postgresStore` and `postgresSchemaSql`. */
 export interface PostgresStoreOptions {
   /**
-   * Starts the name of every table, so that applications can share a database. The default is
-   * `'jwt_keys'`.
+   * The name of every table and function starts with this prefix, so that applications can share a
+   * database. The default is `'jwt_keys'`.
    */
   prefix?: string;
 }
@@ -63,7 +63,19 @@ const SWEEP_LOCK_MS = 10;
  * yourself.
  *
  * @example
- * const store = postgresStore(new Pool({ connectionString, connectionTimeoutMillis: 2000 }));
+ * ```ts
+ * import { postgresStore } from 'nestjs-jwt-keys/postgres';
+ * import { Pool } from 'pg';
+ *
+ * const pool = new Pool({
+ *   connectionString: process.env.DATABASE_URL,
+ *   connectionTimeoutMillis: 2000,
+ * });
+ * pool.on('error', (error) => console.warn(error.message));
+ *
+ * // Pass this as the `store` or `throttleStore` option.
+ * export const store = postgresStore(pool);
+ * ```
  */
 export function postgresStore(
   client: PostgresClient,

@@ -40,7 +40,7 @@ export function stuckPoolWarning(client: unknown): (() => void) | undefined {
     hasWarned = true;
     logger.warn(
       'A Postgres statement has not returned, and the pool has no connectionTimeoutMillis. ' +
-        'Connections that hang can fill such a pool for good. Set it, and query_timeout too.',
+        'Connections that hang can fill such a pool permanently. Set connectionTimeoutMillis and query_timeout.',
     );
   };
 }
@@ -96,7 +96,7 @@ async function warnOfIncompleteRecords(prefix: string, query: Query): Promise<vo
       ELSE '' END AS result
     FROM pg_class WHERE oid = '${records}'::regclass`);
   if (problem !== '') {
-    logger.warn(`The table ${records} ${problem}. A revoked token would then pass.`);
+    logger.warn(`The table ${records} ${problem}. A revoked token would then be accepted again.`);
   }
 }
 

@@ -18,15 +18,29 @@ import { OPEN, WRITE } from './scripts.js';
 
 /** The options of `redisStore`. */
 export interface RedisStoreOptions {
-  /** Starts every key, so that applications can share a server. The default is `'jwt-keys'`. */
+  /**
+   * Every key starts with this prefix, so that applications can share a server. The default is
+   * `'jwt-keys'`.
+   */
   prefix?: string;
 }
 
 /**
  * Stores counters and records in Redis or Redis Cluster. You connect and close the client yourself.
+ * To hold records, Redis needs `maxmemory-policy noeviction` and `appendonly yes`. Otherwise it can
+ * lose a logout.
  *
  * @example
- * const store = redisStore(new Redis(process.env.REDIS_URL));
+ * ```ts
+ * import { Redis } from 'ioredis';
+ * import { redisStore } from 'nestjs-jwt-keys/redis';
+ *
+ * const redis = new Redis(process.env.REDIS_URL!);
+ * redis.on('error', (error) => console.warn(error.message));
+ *
+ * // Pass this as the `store` or `throttleStore` option.
+ * export const store = redisStore(redis);
+ * ```
  */
 export function redisStore(
   client: IoRedisClient | NodeRedisClient,
@@ -98,12 +112,12 @@ function evictionWarningFor(memoryInfo: string): string | undefined {
   if (policy === undefined) {
     return (
       "Redis's maxmemory-policy could not be read. Under any policy but noeviction, a full server " +
-      'can drop a revocation, and a revoked token would pass again. Check the policy, or allow ' +
+      'can drop a revocation, and a revoked token would be accepted again. Check the policy, or allow ' +
       "the INFO command (+info) in this user's ACL."
     );
   }
   return (
     `Redis has maxmemory-policy ${policy}, so when it is full it can drop a revocation, and a ` +
-    'revoked token would pass again. Set maxmemory-policy to noeviction.'
+    'revoked token would be accepted again. Set maxmemory-policy to noeviction.'
   );
 }
