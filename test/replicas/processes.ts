@@ -1,16 +1,18 @@
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdtempSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
+import { isBuiltin } from 'node:module';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build, type Plugin } from 'esbuild';
 import ts from 'typescript';
-import { type Call, send } from '../support/app.js';
+import { type Call, send } from '../support/http.js';
 import { endProcess, untilPrinted } from '../support/redis.js';
 import type { ReplicaSettings } from './replica.js';
 
 const root = fileURLToPath(new URL('../..', import.meta.url));
+const ENTRY = join(root, 'test/replicas/replica.ts');
 
 // Nest's injector needs decorator metadata, which esbuild does not write.
 const typescript: Plugin = {
@@ -30,21 +32,41 @@ const typescript: Plugin = {
   },
 };
 
-/** Builds replica.ts and the library's source into a folder of their own. */
+/**
+ * Nest and the library load their optional packages with `import()`. A replica needs none of them,
+ * so it runs as if they were not installed.
+ */
+const withoutOptionalPackages: Plugin = {
+  name: 'without-optional-packages',
+  setup(builder) {
+    builder.onResolve({ filter: /^[@a-z]/ }, ({ path, kind, importer }) =>
+      kind === 'dynamic-import' && importer !== ENTRY && !isBuiltin(path)
+        ? { path: `not-installed/${path}`, external: true }
+        : undefined,
+    );
+  },
+};
+
+/**
+ * Bundles replica.ts, the library's source and their packages into a folder of their own. The tests
+ * start twelve replicas, and a bundle starts much sooner than thousands of files.
+ */
 export async function buildReplica() {
   const folder = mkdtempSync(join(tmpdir(), 'jwt-keys-replica-'));
   const program = join(folder, 'replica.mjs');
   symlinkSync(join(root, 'node_modules'), join(folder, 'node_modules'), 'junction');
   await build({
-    entryPoints: [join(root, 'test/replicas/replica.ts')],
+    entryPoints: [ENTRY],
     outfile: program,
     bundle: true,
     format: 'esm',
     platform: 'node',
     target: 'node20',
-    packages: 'external',
+    banner: {
+      js: `import { createRequire as requireFrom } from 'node:module'; const require = requireFrom(import.meta.url);`,
+    },
     keepNames: true,
-    plugins: [typescript],
+    plugins: [typescript, withoutOptionalPackages],
   });
   return { program, remove: () => rmSync(folder, { recursive: true, force: true }) };
 }

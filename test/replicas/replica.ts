@@ -3,9 +3,6 @@ import 'reflect-metadata';
 import type { AddressInfo } from 'node:net';
 import { Controller, Get, Module, Query } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
-import { ExpressAdapter } from '@nestjs/platform-express';
-import { FastifyAdapter } from '@nestjs/platform-fastify';
-import { Cluster, Redis } from 'ioredis';
 import {
   ApiTokenService,
   type AuthUser,
@@ -21,8 +18,6 @@ import {
 } from 'nestjs-jwt-keys';
 import { postgresStore } from 'nestjs-jwt-keys/postgres';
 import { redisStore } from 'nestjs-jwt-keys/redis';
-import pg from 'pg';
-import { createClient, createCluster } from 'redis';
 
 export interface ReplicaSettings {
   client: keyof typeof STORES;
@@ -32,18 +27,30 @@ export interface ReplicaSettings {
 }
 
 const ignore = () => {};
+// Each replica loads only its own client and adapter, so that it starts sooner.
+const ioredis = async () => (await import('ioredis')).default;
+const nodeRedis = async () => (await import('redis')).default;
 const STORES = {
-  ioredis: (url: string) => redisStore(new Redis(url).on('error', ignore)),
-  'ioredis-cluster': (url: string) => redisStore(new Cluster([url]).on('error', ignore)),
+  ioredis: async (url: string) => redisStore(new (await ioredis()).Redis(url).on('error', ignore)),
+  'ioredis-cluster': async (url: string) =>
+    redisStore(new (await ioredis()).Cluster([url]).on('error', ignore)),
   'node-redis': async (url: string) =>
-    redisStore(await createClient({ url }).on('error', ignore).connect()),
+    redisStore(await (await nodeRedis()).createClient({ url }).on('error', ignore).connect()),
   'node-redis-cluster': async (url: string) =>
     redisStore(
-      await createCluster({ rootNodes: [{ url }] })
+      await (await nodeRedis())
+        .createCluster({ rootNodes: [{ url }] })
         .on('error', ignore)
         .connect(),
     ),
-  pg: (url: string) => postgresStore(new pg.Pool({ connectionString: url }).on('error', ignore)),
+  pg: async (url: string) => {
+    const { Pool } = (await import('pg')).default;
+    return postgresStore(new Pool({ connectionString: url }).on('error', ignore));
+  },
+};
+const ADAPTERS = {
+  express: async () => new (await import('@nestjs/platform-express')).ExpressAdapter(),
+  fastify: async () => new (await import('@nestjs/platform-fastify')).FastifyAdapter(),
 };
 
 @Controller()
@@ -123,12 +130,12 @@ async function serve(
   });
   @Module({ imports: [auth], controllers: [Routes] })
   class AppModule {}
-  const adapter = settings.adapter === 'express' ? new ExpressAdapter() : new FastifyAdapter();
+  const adapter = await ADAPTERS[settings.adapter]();
   const app = await NestFactory.create(AppModule, adapter, { logger: ['error'] });
   await app.init();
   // Room for a burst of connections, and none closed under a client that is about to reuse it.
   const server = Object.assign(app.getHttpServer(), { keepAliveTimeout: 600_000 });
-  if (adapter instanceof FastifyAdapter) await adapter.getInstance().ready();
+  if (settings.adapter === 'fastify') await app.getHttpAdapter().getInstance().ready();
   await new Promise<void>((resolve) => server.listen(0, '127.0.0.1', 2048, resolve));
   return `http://127.0.0.1:${(server.address() as AddressInfo).port}`;
 }

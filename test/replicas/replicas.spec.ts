@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { afterAll, beforeAll, expect, it, onTestFinished } from 'vitest';
-import { type Answer, send } from '../support/app.js';
+import { type Answer, send } from '../support/http.js';
 import { newSecret } from '../support/fixtures.js';
 import { POSTGRES, startPostgres } from '../support/postgres.js';
 import { describeWith } from '../support/programs.js';
