@@ -62,8 +62,8 @@ async function startReplica(version: Version, settings: object) {
     /** The status of a request with this `Authorization` header. */
     status: async (authorization: string) =>
       (await request('GET', '/me', { headers: { authorization } })).status,
-    /** Calls a method of `ApiTokenService` or `KeyRingService`. */
-    async call(service: 'apiTokens' | 'keys', method: string, ...values: unknown[]) {
+    /** Calls a method of `ApiTokenService`, `KeyRingService` or `ThrottleService`. */
+    async call(service: 'apiTokens' | 'keys' | 'throttles', method: string, ...values: unknown[]) {
       const { status, body } = await request('POST', '/call', {
         json: { service, method, values },
       });
@@ -213,6 +213,24 @@ for (const [need, startServer] of [
           await one.call('keys', 'rotate', { immediately: true });
           expect(await other.status(`Bearer ${(await one.logIn(user)).token}`)).toBe(200);
         });
+      });
+
+      it('shares a count that has costs, a block and a reset with the released code', async () => {
+        const { released, current } = replicas;
+        const id = randomUUID();
+        const { token } = await current.logIn(id);
+        const statuses = async (...order: Replica[]) => {
+          const found: number[] = [];
+          for (const one of order)
+            found.push((await one.request('GET', '/costly', { token })).status);
+          return found;
+        };
+        expect(await statuses(current, released, current)).toEqual([200, 200, 200]);
+        expect(await statuses(released, current, released)).toEqual([429, 429, 429]);
+        const { resetMs } = await current.call('throttles', 'usage', 'costly', { id });
+        expect(resetMs).toBeGreaterThan(3_600_000);
+        await current.call('throttles', 'reset', 'costly', { id });
+        expect(await statuses(released, current, current, released)).toEqual([200, 200, 200, 429]);
       });
 
       it('lets the released code start again afterwards, as in a rollback', async () => {

@@ -3,6 +3,7 @@ import 'reflect-metadata';
 import { Body, Controller, Get, Module, Post } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { Redis } from 'ioredis';
+import * as library from 'nestjs-jwt-keys';
 import {
   ApiTokenService,
   JwtAuthentication,
@@ -18,11 +19,25 @@ import { redisStore } from 'nestjs-jwt-keys/redis';
 import pg from 'pg';
 
 const { url, secret } = JSON.parse(process.env.REPLICA);
-const SERVICES = { apiTokens: ApiTokenService, keys: KeyRingService };
+// The release has no ThrottleService, and ignores `cost` and `blockDuration`.
+const SERVICES = {
+  apiTokens: ApiTokenService,
+  keys: KeyRingService,
+  throttles: library.ThrottleService,
+};
+
+class CostlyThrottle extends library.RateThrottle {
+  scope = 'costly';
+  blockDuration = '2h';
+  cost() {
+    return 2;
+  }
+}
 
 class Routes {
   me() {}
   three() {}
+  costly() {}
   async call({ service, method, values }) {
     return { result: await app.get(SERVICES[service])[method](...values) };
   }
@@ -36,6 +51,7 @@ const decorate = (name, ...decorators) =>
   );
 decorate('me', Get('me'));
 decorate('three', Get('three'), Throttle('3/hour'));
+decorate('costly', Get('costly'), Throttle(CostlyThrottle));
 decorate('call', Post('call'), Public());
 Body()(Routes.prototype, 'call', 0);
 Controller()(Routes);
@@ -48,6 +64,7 @@ const auth = JwtKeysModule.forRoot({
   },
   authentication: [JwtAuthentication, TokenAuthentication],
   jwt: { refreshWindow: '1h' },
+  rates: { costly: '5/hour' },
   endpoints: true,
   devices: { rotate: true },
   failedAttempts: { perLogin: '3/hour' },

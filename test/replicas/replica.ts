@@ -1,18 +1,21 @@
 // One replica, as a process of its own. It serves one application per `throttleOutage`.
 import 'reflect-metadata';
 import type { AddressInfo } from 'node:net';
-import { Controller, Get, Module, Query } from '@nestjs/common';
+import { Controller, Get, Module, Param, Query } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import {
   ApiTokenService,
+  type AuthRequest,
   type AuthUser,
   CurrentUser,
   JwtAuthentication,
   type JwtKeysConfig,
   JwtKeysModule,
   Public,
+  RateThrottle,
   type Store,
   Throttle,
+  ThrottleService,
   TokenAuthentication,
   TokenService,
 } from 'nestjs-jwt-keys';
@@ -38,7 +41,9 @@ const STORES = {
     redisStore(await (await nodeRedis()).createClient({ url }).on('error', ignore).connect()),
   'node-redis-cluster': async (url: string) =>
     redisStore(
-      await (await nodeRedis())
+      await (
+        await nodeRedis()
+      )
         .createCluster({ rootNodes: [{ url }] })
         .on('error', ignore)
         .connect(),
@@ -53,11 +58,34 @@ const ADAPTERS = {
   fastify: async () => new (await import('@nestjs/platform-fastify')).FastifyAdapter(),
 };
 
+class BatchThrottle extends RateThrottle {
+  readonly scope: string = 'batch';
+
+  override cost({ query }: AuthRequest) {
+    return Number(query.size);
+  }
+}
+
+class DailyThrottle extends BatchThrottle {
+  override readonly scope = 'daily';
+}
+
+class StrictThrottle extends RateThrottle {
+  readonly scope = 'strict';
+  override readonly blockDuration = '2h';
+}
+
+class BriefThrottle extends RateThrottle {
+  readonly scope = 'brief';
+  override readonly blockDuration = '100ms';
+}
+
 @Controller()
 class Routes {
   constructor(
     private readonly apiTokens: ApiTokenService,
     private readonly tokens: TokenService,
+    private readonly throttles: ThrottleService,
   ) {}
 
   @Get('reset-link')
@@ -96,6 +124,33 @@ class Routes {
   @Public()
   @Throttle('2/hour')
   two() {}
+
+  @Get('batch')
+  @Public()
+  @Throttle(BatchThrottle, DailyThrottle)
+  batch() {}
+
+  @Get('strict')
+  @Public()
+  @Throttle(StrictThrottle)
+  strict() {}
+
+  @Get('brief')
+  @Public()
+  @Throttle(BriefThrottle)
+  brief() {}
+
+  @Get('usage/:scope/:ip')
+  @Public()
+  usage(@Param('scope') scope: string, @Param('ip') ip: string) {
+    return this.throttles.usage(scope, ip);
+  }
+
+  @Get('reset/:scope/:ip')
+  @Public()
+  reset(@Param('scope') scope: string, @Param('ip') ip: string) {
+    return this.throttles.reset(scope, ip);
+  }
 }
 
 const settings: ReplicaSettings = JSON.parse(process.env.REPLICA!);
@@ -121,6 +176,7 @@ async function serve(
     },
     authentication: [JwtAuthentication, TokenAuthentication],
     tokenKinds: { reset: { expiresIn: '1h', revocable: true } },
+    rates: { batch: '100/hour', daily: '5000/day', strict: '3/hour', brief: '2/hour' },
     endpoints: true,
     ...logins,
     trustedProxies: 1,

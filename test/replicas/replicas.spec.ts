@@ -38,8 +38,16 @@ const LONGEST_WAIT_MS = 2500;
 const RECOVERY = { timeout: 30_000, interval: 100 };
 
 let built: Awaited<ReturnType<typeof buildReplica>>;
-beforeAll(async () => void (built = await buildReplica()));
-afterAll(() => built?.remove());
+// The servers start while the replica is built, because a Cluster needs seconds to form.
+const servers = new Map<string, ReturnType<(typeof BACKENDS)[number]['start']>>();
+beforeAll(async () => {
+  for (const { name, need, start } of BACKENDS) if (need.path) servers.set(name, start());
+  [built] = await Promise.all([buildReplica(), Promise.allSettled(servers.values())]);
+});
+afterAll(async () => {
+  built?.remove();
+  await Promise.allSettled([...servers.values()].map(async (server) => (await server).stop()));
+});
 
 let addresses = 0;
 const newAddress = () => ({ 'x-forwarded-for': `10.0.${++addresses >> 8}.${addresses & 255}` });
@@ -82,13 +90,10 @@ for (const { name, need, clients, start } of BACKENDS) {
       ]);
     };
     beforeAll(async () => {
-      server = await start();
+      server = await servers.get(name)!;
       await startBoth();
     });
-    afterAll(async () => {
-      await Promise.all([a?.kill(), b?.kill()]);
-      await server?.stop();
-    });
+    afterAll(() => Promise.all([a?.kill(), b?.kill()]));
 
     it.each([
       ['anonymous', '/hundred'],
@@ -99,6 +104,64 @@ for (const { name, need, clients, start } of BACKENDS) {
         Array.from({ length: 1000 }, (_, index) => either(index).send('GET', path, { token })),
       );
       expect(countOf(answers.map(outcome))).toEqual({ 200: 100, '429 throttled': 900 });
+    });
+
+    /** A client with an address of its own. */
+    function newClient() {
+      const headers = newAddress();
+      const ip = headers['x-forwarded-for'];
+      const get = (replica: Replica, path: string) => replica.send('GET', path, { headers });
+      return {
+        get,
+        burst: (count: number, path: string) =>
+          Promise.all(Array.from({ length: count }, (_, index) => get(either(index), path))),
+        usage: async (replica: Replica, scope: string) =>
+          (await get(replica, `/usage/${scope}/${ip}`)).body,
+        reset: async (replica: Replica, scope: string) =>
+          outcome(await get(replica, `/reset/${scope}/${ip}`)),
+      };
+    }
+
+    it('admit exactly the costs that fit, and count nothing for a denied request', async () => {
+      const { get, burst, usage } = newClient();
+      const tooLarge = await get(a, '/batch?size=101');
+      expect([tooLarge.status, tooLarge.headers['retry-after']]).toEqual([429, undefined]);
+      const responses = await burst(40, '/batch?size=7');
+      expect(countOf(responses.map(outcome))).toEqual({ 200: 14, '429 throttled': 26 });
+      expect(await usage(a, 'batch')).toMatchObject({ limit: 100, remaining: 2 });
+      expect(await usage(b, 'daily')).toMatchObject({ limit: 5000, remaining: 4902 });
+      expect(outcome(await get(b, '/batch?size=2'))).toBe(200);
+      expect(outcome(await get(a, '/batch?size=1'))).toBe('429 throttled');
+    });
+
+    it('block a client on both, until either resets its count', async () => {
+      const { burst, usage, reset } = newClient();
+      for (const [here, there] of [[a, b] as const, [b, a] as const]) {
+        const responses = await burst(20, '/strict');
+        expect(countOf(responses.map(outcome))).toEqual({ 200: 3, '429 throttled': 17 });
+        // The window alone would free a request within an hour.
+        for (const { headers } of responses.filter(({ status }) => status === 429)) {
+          expect(Number(headers['retry-after'])).toBeGreaterThan(7100);
+        }
+        expect((await usage(there, 'strict')).resetMs).toBeGreaterThan(7_100_000);
+        expect(await reset(here, 'strict')).toBe(200);
+        expect(await usage(there, 'strict')).toEqual({ limit: 3, remaining: 3, resetMs: 0 });
+      }
+    });
+
+    it('count from zero on both when a block has ended', async () => {
+      const { get, usage } = newClient();
+      for (const replicas of [
+        [a, b, a],
+        [b, a, b],
+      ]) {
+        await expect
+          .poll(() => usage(replicas[0]!, 'brief'), RECOVERY)
+          .toMatchObject({ remaining: 2 });
+        const outcomes = [];
+        for (const replica of replicas) outcomes.push(outcome(await get(replica, '/brief')));
+        expect(outcomes).toEqual([200, 200, '429 throttled']);
+      }
     });
 
     it.each([
@@ -274,11 +337,13 @@ for (const { name, need, clients, start } of BACKENDS) {
           timed(allow, 'GET', '/me', { token: revoked.token }),
           timed(local, 'GET', '/auth/devices', { token: good.token }),
           timed(local, 'POST', '/auth/token', { json: { username: 'x', password: 'x-password' } }),
+          timed(local, 'GET', '/usage/strict/10.1.0.1'),
+          timed(allow, 'GET', '/reset/strict/10.1.0.1'),
         ]),
       );
       for (const outcomes of await Promise.all(during)) {
         const throttles = [[200, 200, '429 throttled'], Array(3).fill(200), Array(3).fill(DOWN)];
-        expect(outcomes).toEqual([...throttles, DOWN, DOWN, DOWN, DOWN]);
+        expect(outcomes).toEqual([...throttles, ...Array(6).fill(DOWN)]);
       }
       expect(Math.max(...waits)).toBeLessThan(LONGEST_WAIT_MS);
 

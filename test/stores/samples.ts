@@ -71,6 +71,10 @@ export async function runSample(code: string, env: Record<string, string>) {
   const AsyncFunction = (async () => {}).constructor as any;
   const run = new AsyncFunction('require', 'exports', 'process', 'console', 'users', outputText);
   await run((name: string) => modules[name], exports, { env }, { warn: ignore }, {});
+  // A sample may export a function that builds the module from the application's users.
+  for (const value of Object.values(exports)) {
+    if (options === undefined && typeof value === 'function') value({});
+  }
   const { store, throttleStore } = (await options) ?? exports;
   return { store, throttleStore } as { store: library.Store; throttleStore?: library.Store };
 }
