@@ -107,7 +107,7 @@ it('responds 500 to each result of a function that makes no sense', async () => 
     const zero = ['ttl', 'cost'].includes(field) ? [0, Infinity] : [];
     for (const value of [undefined, null, NaN, true, {}, [2], ...numbers, ...zero]) {
       results = { ...good, [field]: value };
-      expect((await app.get('/songs')).status, `${field}: ${String(value)}`).toBe(500);
+      expect((await app.get('/songs')).status, `${field}: ${JSON.stringify(value)}`).toBe(500);
     }
     expect(app.logs.join()).toContain(`plan.${field}() must`);
   }
@@ -194,10 +194,8 @@ describe('start-up', () => {
 });
 
 describe('a store without the optional features', () => {
-  const oldStore = () => {
-    const { open, hit, peek, refund } = memoryStore();
-    return { throttleStore: { open, hit, peek, refund } };
-  };
+  // A copy of a built-in store does not list `counterFeatures`.
+  const oldStore = () => ({ throttleStore: { ...memoryStore() } });
   class BatchThrottle extends RateThrottle {
     readonly scope = 'batch';
     override cost = () => 2;

@@ -6,7 +6,7 @@ import { addressKey } from '../request/addresses.js';
 import { isLocalTally } from '../stores/guarded-counters.js';
 import type { RateWindow, Tally } from '../stores/store.js';
 import type { Counters, WindowUsage } from '../stores/stores.js';
-import { parseRate, type Rate } from '../time/rate.js';
+import { parseRate } from '../time/rate.js';
 import {
   type AttemptRates,
   type Budget,

@@ -12,6 +12,7 @@ import type { Route } from './route.js';
 
 /** How much of a limit one caller has left. */
 export interface ThrottleUsage {
+  /** The number of requests that the caller may send in one window. */
   readonly limit: number;
   /** The number of requests that the caller may still send. It is 0 during a block. */
   readonly remaining: number;

@@ -16,7 +16,10 @@ export type HeaderForm = RateLimitHeader | 'RateLimit of draft 12';
 
 /** The options for the rates of throttles and for their responses. */
 export interface ThrottleOptions<U extends AnyUser = AuthUser> {
-  /** The rate of each scope, such as `{ anon: '100/day' }`. `null` means no limit. */
+  /**
+   * The rate of each scope, such as `{ anon: '100/day' }`. `null` means no limit. There are no rates
+   * by default.
+   */
   rates?: Readonly<Record<string, string | null>>;
   /**
    * Limits that apply to every handler, as in `@nestjs/throttler`. `@Throttle({ short: { limit: 10
@@ -41,7 +44,10 @@ export interface ThrottleOptions<U extends AnyUser = AuthUser> {
   rateLimitHeaders?: readonly RateLimitHeader[] | false;
   /** The IETF draft that `RateLimit` follows: 11 (the default) has `r` and `t`, 12 has `a` and `w`. */
   rateLimitDraft?: 11 | 12;
-  /** The message of a 429 response, unless the throttle has its own `message`. */
+  /**
+   * The message of a 429 response, unless the throttle has its own `message`. The default is
+   * "Request was throttled.", followed by the time to wait.
+   */
   throttledMessage?:
     | RefusalMessage
     | { word(retryAfter: number | undefined, request: AuthRequest<U>): RefusalMessage }['word'];
