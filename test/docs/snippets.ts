@@ -1,12 +1,25 @@
-import { join, resolve } from 'node:path';
+import { dirname, join, resolve } from 'node:path';
 import ts from 'typescript';
-import { type Page, ROOT } from './markdown.js';
+import { type Page, readPage, ROOT } from './markdown.js';
 
-/** The tutorial's blocks import each other, so test/package builds them as one project. */
+/**
+ * The tutorial's blocks import each other, and Prisma's block imports a generated client. So
+ * test/package builds those as projects.
+ */
 export const snippetsOf = ({ path, blocks }: Page) =>
   path === 'docs/tutorial.md'
     ? []
-    : blocks.filter(({ language }) => ['ts', 'typescript'].includes(language));
+    : blocks.filter(
+        ({ language, code }) =>
+          ['ts', 'typescript'].includes(language) && !code.includes("'./generated/prisma/"),
+      );
+
+/** Puts the tutorial's `src/users` beside the pages, because the recipes import those files. */
+const tutorialUsers = () =>
+  readPage('docs/tutorial.md').blocks.flatMap(({ code }): [string, string][] => {
+    const name = /^\/\/ src\/(users\/\S+)\n/.exec(code)?.[1];
+    return name === undefined ? [] : [[join(ROOT, 'docs', name), code]];
+  });
 
 function compilerOptions(): ts.CompilerOptions {
   const config = {
@@ -25,7 +38,11 @@ export function programOf(pages: Page[], others: string[]): ts.Program {
   );
   const options = compilerOptions();
   const host = ts.createCompilerHost(options);
-  host.readFile = (path) => sources.get(resolve(path)) ?? ts.sys.readFile(path);
+  const files = new Map([...sources, ...tutorialUsers()]);
+  const folders = new Set([...files.keys()].map((path) => dirname(path)));
+  host.readFile = (path) => files.get(resolve(path)) ?? ts.sys.readFile(path);
+  host.fileExists = (path) => files.has(resolve(path)) || ts.sys.fileExists(path);
+  host.directoryExists = (path) => folders.has(resolve(path)) || ts.sys.directoryExists(path);
   return ts.createProgram([...sources.keys(), ...others], options, host);
 }
 
