@@ -201,6 +201,16 @@ describe.each<Kind>([
     }
   });
 
+  it("gives a throttle's function the context of the call", async () => {
+    const cost = (context: any) =>
+      context.getType() === 'rpc' ? context.getArgs()[0].id.length : 1;
+    const extra = applyDecorators(Throttle({ size: { limit: 5, ttl: '1m', cost } }));
+    const { call, bearer } = await start(kind, { extra });
+    const member = await bearer('member');
+    expect((await call(METHODS[0]!, member).finish()).code).toBe(status.OK);
+    expect((await call(METHODS[0]!, member).finish()).code).toBe(status.RESOURCE_EXHAUSTED);
+  });
+
   it('ends at logout, and gives the handler no more messages', async () => {
     vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'], shouldAdvanceTime: true });
     const { app, call, bearer, heard, open } = await start(kind, { stayOpen: true });

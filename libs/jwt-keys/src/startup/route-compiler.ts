@@ -154,6 +154,9 @@ export class RouteCompiler {
     };
     const route = new Route(plan, this.reporter);
     this.table.add(route);
+    for (const message of [...declarations.errors, ...stages.throttles.storeErrors()]) {
+      this.errors.add(`${name}: ${message}`);
+    }
     const errors = [...this.errors].filter((error) => error.startsWith(`${name}: `));
     return { route, errors: errors.length > 0 ? errors : checkObjectRulesOfMiddleware(plan) };
   }

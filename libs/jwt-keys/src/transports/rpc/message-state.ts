@@ -63,6 +63,7 @@ export class MessageStates {
 
   admit(state: MessageState, wanted: StageSet): true | Promise<true> {
     if (!state.hasSender) this.readSender(state);
+    state.message.route.plan.stages.throttles.useContext(state, state.message.context);
     const outcome = this.pipeline.admit(state, wanted);
     if (state.connection === undefined) return outcome;
     const register = (): true => this.registerForRecheck(state);
