@@ -127,8 +127,9 @@ export async function measure(
         const table = uses?.includes('postgres') ? postgres : undefined;
         await awake(runner, async (port) => {
           // Latency is measured apart from the rounds, whose pauses would count.
-          if (traffic !== 'flood')
+          if (traffic !== 'flood') {
             samples.p99Ms.push((await load(port, script, LATENCY_SECONDS)).p99Ms);
+          }
           if (!isBare) await checkStack({ server, rate, signer, otherSigner, postgres: table });
         });
       }

@@ -3,7 +3,7 @@ import { type Command, Option } from 'commander';
 import { positive } from './arguments.js';
 import { addBuild, type Build, importFrom, OWN_BUILD } from './builds.js';
 import { ANY_STACKS, type Case, type CaseName, CASES } from './cases.js';
-import { type Alg, ALGS, type Platform, PLATFORMS } from './setup.js';
+import { type Alg, type Platform, PLATFORMS } from './setup.js';
 import { isOurs, type StackName, STACKS } from './stacks.js';
 
 export interface Flags {

@@ -31,7 +31,7 @@ export interface StackSetup {
 export interface Wiring extends Pick<ModuleMetadata, 'imports' | 'providers'> {
   decorator?: MethodDecorator;
   /** The changes that a stack with users and revocation must notice on the next request. */
-  actions?(app: INestApplication): {
+  actions?: (app: INestApplication) => {
     logout(token: string): Promise<unknown>;
     logoutAll(userId: string): Promise<unknown>;
     userChanged(userId: string): unknown;
