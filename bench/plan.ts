@@ -67,7 +67,7 @@ export function timingOf({ quick, rounds, warmUp, cores }: Flags): Timing {
   return {
     warmUpSeconds: warmUp ?? (quick ? 2 : 4),
     rounds,
-    turns: quick ? 6 : 16,
+    turns: quick ? 6 : 14,
     onBothCores: cores === '2',
   };
 }
