@@ -17,13 +17,17 @@ function hasReset(quotas: readonly Quota[], tally: Tally): boolean {
 /** Writes `RateLimit`, whose two parameters have other names in each draft. */
 function rateLimit(quota: string, window: string): HeaderWriter {
   return (request, quotas, tally) => {
-    const showsReset = hasReset(quotas, tally);
+    if (!hasReset(quotas, tally)) {
+      const items = tally.windows.map(
+        ({ remaining }, index) => `${(quotas[index] as Quota).counter.label};${quota}=${remaining}`,
+      );
+      return request.setHeader('ratelimit', items.join(', '));
+    }
     let value = '';
     for (let index = 0; index < quotas.length; index++) {
       const { remaining, resetMs } = tally.windows[index] as WindowState;
       const { label } = (quotas[index] as Quota).counter;
-      value += `${index === 0 ? '' : ', '}${label};${quota}=${remaining}`;
-      if (showsReset) value += `;${window}=${seconds(resetMs)}`;
+      value += `${index === 0 ? '' : ', '}${label};${quota}=${remaining};${window}=${seconds(resetMs)}`;
     }
     request.setHeader('ratelimit', value);
   };
