@@ -11,15 +11,22 @@ type UrlValue = string | number | bigint | boolean;
 
 /** The values that `UrlService.reverse` puts into a URL. */
 export interface ReverseOptions {
-  /** The values of the route's path parameters. A wildcard takes a path, or a list of segments. */
+  /**
+   * Sets the values of the route's path parameters. A wildcard takes a path, or a list of segments.
+   * By default there are none.
+   */
   params?: Readonly<Record<string, UrlValue | readonly UrlValue[] | undefined>>;
   /**
-   * The query parameters. A list repeats the parameter, and `null` or `undefined` leaves it out.
+   * Sets the query parameters of the URL. A list repeats the parameter, and `null` or `undefined`
+   * leaves it out. By default there are none.
    */
   query?: Readonly<Record<string, UrlValue | readonly UrlValue[] | null | undefined>>;
   /** The version to link to. The default is the request's version. */
   version?: string;
-  /** Set this to leave out the origin, which otherwise comes from the request's `Host` header. */
+  /**
+   * Set this to leave out the origin, which otherwise comes from the request's `Host` header. The
+   * default is `false`.
+   */
   relative?: boolean;
 }
 
@@ -41,7 +48,18 @@ export class UrlService {
    *
    * @example
    * ```ts
-   * const url = this.urls.reverse(request, SongsController, 'findOne', { params: { id: 7 } });
+   * import { Controller, Get, Param, Req } from '@nestjs/common';
+   * import { UrlService } from 'nestjs-jwt-keys';
+   *
+   * @Controller('songs')
+   * export class SongsController {
+   *   constructor(private readonly urls: UrlService) {}
+   *
+   *   @Get(':id')
+   *   findOne(@Req() request: object, @Param('id') id: string): { url: string } {
+   *     return { url: this.urls.reverse(request, SongsController, 'findOne', { params: { id } }) };
+   *   }
+   * }
    * ```
    */
   reverse<C>(
