@@ -221,8 +221,9 @@ for (const [need, startServer] of [
         const { token } = await current.logIn(id);
         const statuses = async (...order: Replica[]) => {
           const found: number[] = [];
-          for (const one of order)
+          for (const one of order) {
             found.push((await one.request('GET', '/costly', { token })).status);
+          }
           return found;
         };
         expect(await statuses(current, released, current)).toEqual([200, 200, 200]);

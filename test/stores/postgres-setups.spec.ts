@@ -164,8 +164,9 @@ describeWith(POSTGRES, 'the privileges, policies and pool of a Postgres store', 
       const command = /node -p "(.*?)" /.exec(advice)?.[1];
       expect(command !== undefined).toBe(isMissing);
       const modules: Record<string, object> = { 'nestjs-jwt-keys/postgres': { postgresSchemaSql } };
-      if (command)
+      if (command) {
         await owner.query(runInNewContext(command, { require: (id: string) => modules[id] }));
+      }
       await owner.query(/GRANT .*/.exec(advice)![0]);
 
       const restarted = await opened(postgresStore(poolOf('app'), { prefix }));

@@ -65,8 +65,9 @@ describeWith(POSTGRES, 'postgresStore on pg', () => {
       await bouncer?.stop();
     });
 
-    for (const { name, run } of storeContract(() => postgresStore(pooled)))
+    for (const { name, run } of storeContract(() => postgresStore(pooled))) {
       it.concurrent(name, run);
+    }
 
     it('leaves no setting on the shared connections', async () => {
       const show = `SELECT current_setting('lock_timeout') AS value, pg_sleep(0.05)`;

@@ -68,7 +68,7 @@ describe.each([
 describe('a store that lists no features', () => {
   it('serves plain hits and usage, and is never sent a cost, a block or a reset', async () => {
     const inner = memoryStore();
-    const hit = vi.fn(inner.hit);
+    const hit = vi.fn(inner.hit.bind(inner));
     const { counters } = await open({ throttleStore: { ...inner, hit } });
     expect(() => counters.hit([PLAIN, { ...COSTLY, key: 'other' }])).toThrow("throttle's cost");
     expect(() => counters.peek([{ ...PLAIN, blockMs: 1 }])).toThrow('blockDuration');

@@ -42,13 +42,8 @@ export class HitLog {
   }
 
   add(now: number, sliceMs: number, cost: number): void {
-    const wasEmpty = this.count === 0;
+    if (this.count === 0) return this.restart(now, cost);
     this.count += cost;
-    if (wasEmpty) {
-      this.#runs = cost === 1 ? now : [now, cost];
-      this.#first = 0;
-      return;
-    }
     const runs = typeof this.#runs === 'number' ? (this.#runs = [this.#runs, 1]) : this.#runs;
     const last = runs.length - 2;
     const latest = runs[last]!;
@@ -88,5 +83,11 @@ export class HitLog {
       index += 2;
     }
     return runs[index]!;
+  }
+
+  private restart(now: number, cost: number): void {
+    this.count = cost;
+    this.#runs = cost === 1 ? now : [now, cost];
+    this.#first = 0;
   }
 }

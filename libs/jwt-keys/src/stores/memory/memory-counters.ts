@@ -16,12 +16,15 @@ export class MemoryCounters {
 
   tally(windows: readonly RateWindow[], now: number, counting: boolean): Tally {
     const window = windows[0]!;
-    // Most routes have one throttle without a block, which needs no list of logs.
-    if (windows.length !== 1 || window.blockMs) return this.tallyAll(windows, now, counting);
-    let log = this.find(window, now - window.windowMs);
-    const allowed = hasRoom(window, log);
-    if (allowed && counting) log = this.add(window, log, now);
-    return { allowed, at: now, windows: [stateOf(window, log, now, allowed)] };
+    // Most routes have one throttle without a cost or a block, which takes the shortest path.
+    if (windows.length !== 1 || window.cost !== undefined || window.blockMs !== undefined) {
+      return this.tallyAll(windows, now, counting);
+    }
+    const { limit, windowMs } = window;
+    let log = this.find(window, now - windowMs);
+    const allowed = (log === undefined ? 0 : log.count) < limit;
+    if (allowed && counting) (log ??= this.insert(window, now)).add(now, sliceMs(window), 1);
+    return { allowed, at: now, windows: [stateOf(window, log, now, limit)] };
   }
 
   refund(windows: readonly RateWindow[], at: number, now: number): void {
@@ -61,7 +64,10 @@ export class MemoryCounters {
     }
     const states = windows.map((window, index): WindowState => {
       const resetMs = allowed ? 0 : this.blockedMs(window, now);
-      return resetMs > 0 ? { remaining: 0, resetMs } : stateOf(window, logs[index], now, allowed);
+      if (resetMs > 0) return { remaining: 0, resetMs };
+      const { limit, cost = 1 } = window;
+      // A denied call waits until its whole cost fits.
+      return stateOf(window, logs[index], now, allowed || cost > limit ? limit : limit - cost + 1);
     });
     return { allowed, at: now, windows: states };
   }
@@ -127,17 +133,17 @@ function hasRoom({ limit, cost = 1 }: RateWindow, log: HitLog | undefined): bool
   return cost <= limit - (log === undefined ? 0 : log.count);
 }
 
+/** `resetMs` is the time until the count is below `target`, and at least until one hit expires. */
 function stateOf(
-  { limit, windowMs, cost = 1 }: RateWindow,
+  window: RateWindow,
   log: HitLog | undefined,
   now: number,
-  allowed: boolean,
+  target: number,
 ): WindowState {
+  const { limit, windowMs } = window;
   if (log === undefined || log.count === 0) return { remaining: limit, resetMs: 0 };
-  // A denied call waits until its whole cost fits.
-  const needed = allowed || cost > limit ? 1 : cost;
   return {
     remaining: Math.max(0, limit - log.count),
-    resetMs: log.blockingTime(limit - needed + 1) + windowMs - now,
+    resetMs: log.blockingTime(target) + windowMs - now,
   };
 }
