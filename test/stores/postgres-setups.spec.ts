@@ -161,6 +161,8 @@ describeWith(POSTGRES, 'the privileges, policies and pool of a Postgres store', 
       const store = await opened(postgresStore(poolOf('app'), { prefix }));
       expect(store.counterFeatures).toEqual([]);
       const advice = store.counterFeatureAdvice!()!;
+      const namedThrottles = { short: { limit: 1, ttl: 1000, blockDuration: 5000 } };
+      await expect(application({ store, namedThrottles })).rejects.toThrow(advice);
       const command = /node -p "(.*?)" /.exec(advice)?.[1];
       expect(command !== undefined).toBe(isMissing);
       const modules: Record<string, object> = { 'nestjs-jwt-keys/postgres': { postgresSchemaSql } };
