@@ -110,7 +110,7 @@ describe.each(ADAPTERS)('the endpoints option on %s', (adapter) => {
 
   it.each([
     [{ endpoints: { tokens: false } }, 'endpoints.tokens: is not an option'],
-    [{ endpoints: { token: 5 } }, 'endpoints.token.path: must be text'],
+    [{ endpoints: { token: 5 } }, 'endpoints.token.path: must be a string'],
     [{ endpoints: { token: { throttles: ['often'] } } }, "'often' is not a rate"],
     [{ endpoints: { verify: '/auth/token/' } }, 'endpoints.verify: has the same path as `token`'],
     [{ endpoints: { logoutAll: true } }, 'endpoints.logoutAll: needs `revocation`'],

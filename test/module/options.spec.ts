@@ -53,7 +53,7 @@ describe('bad options stop start-up', () => {
     [{ errors: 'json' }, "errors: must be 'nest', 'drf', 'problem' or a function"],
     [{ clock: () => new Date() }, 'clock: must be a function that returns milliseconds'],
     [{ global: 'no' }, 'global: must be true or false'],
-    [{ permissions: 'IsAuthenticated' }, 'permissions: must be a list'],
+    [{ permissions: 'IsAuthenticated' }, 'permissions: must be an array'],
     [{ permissions: [undefined] }, 'permissions[0]: a policy must be a class or an instance'],
     [{ permissions: [{}] }, 'has no `hasPermission` or `hasObjectPermission`'],
     [{ authentication: [class Empty {}] }, 'authentication[0]: Empty has no `authenticate`'],
@@ -198,7 +198,7 @@ describe('forRootAsync', () => {
     const options = { useFactory: () => ({ keys, endpoints: true }), permissions: [] } as any;
     const { faults } = await failureOf({ imports: [JwtKeysModule.forRootAsync(options)] });
     expect(faults).toEqual([
-      expect.stringMatching(/^endpoints: .* beside the factory/),
+      expect.stringMatching(/^endpoints: put this option next to `useFactory`/),
       expect.stringMatching(/^permissions: only users, endpoints, global/),
     ]);
   });

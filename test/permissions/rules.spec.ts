@@ -215,7 +215,7 @@ describe.each(ADAPTERS)('permission rules on %s', (adapter) => {
       [PerRequest, /PerRequest cannot be used: it is request-scoped/],
       [HasGroup, /HasGroup takes one or more names/],
       [not({ haspermission: () => true } as any), /no `hasPermission` or `hasObjectPermission`/],
-      [or(IsOwner, undefined as any), /undefined, as after a circular import/],
+      [or(IsOwner, undefined as any), /undefined, which a circular import can cause/],
       [(and as any)(), /and\(\) needs at least one rule/],
     ])('stop start-up when they cannot work (%#)', async (rule, message) => {
       const starting = startWith(adapter, [rule], {}, { providers: [PerRequest] });

@@ -96,7 +96,7 @@ describe.each(ADAPTERS)('versioned answers on %s', (adapter) => {
 
     it.each([
       [{ v9: { since: '2026-01-01' } }, /deprecated\.v9: is not an allowed version/],
-      [{ v1: {} }, /v1\.since: is needed/],
+      [{ v1: {} }, /v1\.since: is required/],
       [{ v1: { since: 'last week' } }, /v1\.since: must be a Date/],
       [{ v1: { since: '2026-02-30' } }, /v1\.since: must be a Date/],
       [{ v1: { since: '2026-01-01T09:00' } }, /v1\.since: must be a Date/],

@@ -78,7 +78,7 @@ describe.each(ADAPTERS)('@VersionScheme on %s', (adapter) => {
   it('names the controller whose options are wrong', async () => {
     const controllers = [controller('songs', [['list', '']], VersionScheme('path'))];
     await expect(startApp(adapter, { options: versioned(), controllers })).rejects.toThrow(
-      /SongsController: @VersionScheme\.allowed: is needed/,
+      /SongsController: @VersionScheme\.allowed: is required/,
     );
   });
 

@@ -192,10 +192,10 @@ describe.each(ADAPTERS)('versioning schemes on %s', (adapter) => {
     [{}, /versioning\.scheme: must be one of/],
     [{ scheme: 'uri' }, /versioning\.scheme: must be one of/],
     [{ scheme: {} }, /no `determineVersion` method/],
-    [{ scheme: 'path' }, /versioning\.allowed: is needed by the path scheme/],
+    [{ scheme: 'path' }, /versioning\.allowed: is required by the path scheme/],
     [{ scheme: 'path', allowed: ['v1/:x'] }, /versioning\.allowed: must be path segments/],
     [{ scheme: 'query', allowed: [] }, /versioning\.allowed: must name at least one/],
-    [{ scheme: 'query', allowed: [1] }, /versioning\.allowed: must be text/],
+    [{ scheme: 'query', allowed: [1] }, /versioning\.allowed: must be a string/],
     [{ scheme: 'header', param: 'a b' }, /versioning\.param: must be a single word/],
     [{ scheme: 'query', defaultVersion: 'v1' }, /versioning\.defaultVersion: is not an option/],
   ])('does not start with %j', async (versioning, message) => {

@@ -98,7 +98,7 @@ export class Callers {
         if (found) return found;
         // If the socket continued as anonymous, it would stay in the rooms that it joined as a
         // user.
-        const reason = 'the credentials that the connection began with no longer name a user';
+        const reason = 'the credentials that the connection began with no longer belong to a user';
         throw new AuthenticationFailed(undefined, { reason });
       });
     });

@@ -28,9 +28,15 @@ const userParameter = createParamDecorator((_: unknown, context: ExecutionContex
  *
  * @example
  * ```ts
- * @Get('me')
- * me(@CurrentUser() user: User) {
- *   return { id: user.id };
+ * import { Controller, Get } from '@nestjs/common';
+ * import { type AuthUser, CurrentUser } from 'nestjs-jwt-keys';
+ *
+ * @Controller('profile')
+ * export class ProfileController {
+ *   @Get()
+ *   show(@CurrentUser() user: AuthUser) {
+ *     return { id: user.id };
+ *   }
  * }
  * ```
  */
@@ -49,6 +55,20 @@ const authParameter = createParamDecorator(
 /**
  * Injects what the authenticator read from the credentials: a JWT's claims, an `ApiToken`, or
  * `null`.
+ *
+ * @example
+ * ```ts
+ * import { Controller, Get } from '@nestjs/common';
+ * import { CurrentAuth, type VerifiedClaims } from 'nestjs-jwt-keys';
+ *
+ * @Controller('session')
+ * export class SessionController {
+ *   @Get()
+ *   show(@CurrentAuth() claims: VerifiedClaims) {
+ *     return { expiresAt: claims.exp };
+ *   }
+ * }
+ * ```
  */
 export const CurrentAuth: () => ParameterDecorator = (...pipes: unknown[]) => {
   // `@CurrentAuth('sub')` looks as if it picks one claim, and would give the handler all of them.
@@ -95,10 +115,23 @@ export interface CheckObjectOptions {
  *
  * @example
  * ```ts
- * @Get(':id')
- * @Permissions(IsOwner)
- * async findOne(@Param('id') id: string, @CheckObject() check: ObjectCheck) {
- *   return check(await this.songs.findById(id));
+ * import { Controller, Get, Param } from '@nestjs/common';
+ * import { CheckObject, IsAuthenticated, Permissions } from 'nestjs-jwt-keys';
+ * import type { AuthUser, ObjectCheck, Permission } from 'nestjs-jwt-keys';
+ *
+ * const notes = new Map([['1', { ownerId: 7, text: 'Buy milk' }]]);
+ *
+ * const isOwner: Permission<AuthUser, { ownerId: number }> = {
+ *   hasObjectPermission: ({ user }, note) => note.ownerId === user?.id,
+ * };
+ *
+ * @Controller('notes')
+ * export class NotesController {
+ *   @Get(':id')
+ *   @Permissions(IsAuthenticated, isOwner)
+ *   async findOne(@Param('id') id: string, @CheckObject() check: ObjectCheck) {
+ *     return await check(notes.get(id));
+ *   }
  * }
  * ```
  */

@@ -56,7 +56,7 @@ describe('the issuers option', () => {
   it.each([
     [{ issuer: undefined }, 'issuer: is required'],
     [{ issuer: [] }, 'issuer: is required'],
-    [{ issuer: '' }, 'issuer: must be text'],
+    [{ issuer: '' }, 'issuer: must be a string'],
     [{ issuer: 'id.example' }, 'issuer: must be a URL'],
     [{ issuer: 'https://id.example#a' }, "issuer: must have no '?', no '#'"],
     [{ issuer: 'https://id.example\n' }, 'issuer: must have no'],
@@ -126,7 +126,7 @@ describe('the issuers option', () => {
   });
 
   it('refuses what is not a list of objects', () => {
-    expect(faultsOf(good)).toEqual(['issuers: must be a list.']);
+    expect(faultsOf(good)).toEqual(['issuers: must be an array.']);
     expect(faultsOf([undefined, good, 'https://id.example'])).toEqual([
       'issuers[0]: must be an object.',
       'issuers[2]: must be an object.',

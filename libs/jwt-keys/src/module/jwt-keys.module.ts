@@ -22,8 +22,8 @@ import { OPTION_OVERRIDES, Settings } from './settings.js';
 const STATIC_OPTIONS = ['users', 'endpoints', 'global'];
 
 /**
- * Adds versioning, authentication, permissions and throttling to an application. Import it once, in
- * the root module. It is global, so every module can inject its services.
+ * Adds versioning, authentication, permissions and throttling to an application. Import it once. It
+ * is global, so every module can inject its services.
  */
 @Module({})
 export class JwtKeysModule {
@@ -37,12 +37,24 @@ export class JwtKeysModule {
   ) {
     if ([...modules.values()].filter(({ metatype }) => metatype === JwtKeysModule).length > 1) {
       throw new ConfigurationError([
-        'it is imported twice. Keep one `forRoot`, in the root module.',
+        'JwtKeysModule is imported twice. Call `forRoot` once. Every module can inject its services.',
       ]);
     }
   }
 
-  /** Configures the module. The options are validated when the application starts. */
+  /**
+   * Configures the module. Every route then needs a logged-in user, unless it has `@Public()`. The
+   * options are validated when the application starts.
+   *
+   * @example
+   * ```ts
+   * import { Module } from '@nestjs/common';
+   * import { JwtKeysModule } from 'nestjs-jwt-keys';
+   *
+   * @Module({ imports: [JwtKeysModule.forRoot({ keys: [{ secret: process.env.JWT_SECRET }] })] })
+   * export class AppModule {}
+   * ```
+   */
   static forRoot<U extends AnyUser = AuthUser>(options: JwtKeysOptions<U>): DynamicModule {
     // The options stay inside a factory, so that printing the module's definition shows no key.
     const useFactory = (overrides: object): Settings =>
@@ -55,6 +67,18 @@ export class JwtKeysModule {
   /**
    * Configures the module with options that depend on other providers. Put `users`, `endpoints` and
    * `global` next to `useFactory`, not in the object that it returns.
+   *
+   * @example
+   * ```ts
+   * import { ConfigModule, ConfigService } from '@nestjs/config';
+   * import { JwtKeysModule } from 'nestjs-jwt-keys';
+   *
+   * JwtKeysModule.forRootAsync({
+   *   imports: [ConfigModule],
+   *   inject: [ConfigService],
+   *   useFactory: (config) => ({ keys: [{ secret: config.getOrThrow<string>('JWT_SECRET') }] }),
+   * });
+   * ```
    */
   static forRootAsync<
     U extends AnyUser = AuthUser,
@@ -126,15 +150,21 @@ function defineModule<U extends AnyUser>(
 
 function mergeSettings(staticOptions: object, config: unknown, overrides: object): Settings {
   if (!isRecord(config)) {
-    throw new ConfigurationError(['forRootAsync: the factory returned no object.']);
+    throw new ConfigurationError([
+      'forRootAsync: the factory returned no object. Return the options from it.',
+    ]);
   }
   const misplaced = [
     ...STATIC_OPTIONS.filter((name) => name in config).map(
-      (name) => `${name}: decides the module's shape, so it stands beside the factory, not in it.`,
+      (name) =>
+        `${name}: put this option next to \`useFactory\`, not in the object that it returns.`,
     ),
     ...Object.keys(staticOptions)
       .filter((name) => !STATIC_OPTIONS.includes(name))
-      .map((name) => `${name}: only ${STATIC_OPTIONS.join(', ')} stand beside the factory.`),
+      .map(
+        (name) =>
+          `${name}: put this option in the object that \`useFactory\` returns. Only ${STATIC_OPTIONS.join(', ')} go next to it.`,
+      ),
   ];
   return new Settings({ ...config, ...staticOptions, ...overrides }, misplaced);
 }

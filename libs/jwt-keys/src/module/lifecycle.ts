@@ -117,14 +117,14 @@ export class Lifecycle {
       if (!checksPassword || this.credentials.available) continue;
       errors.push(
         `endpoints.${name}: logging in needs \`users\` with a \`verifyCredentials\` method. ` +
-          `Add one, or drop the route with \`endpoints: { ${name}: false }\`.`,
+          `Add one, or remove the route with \`endpoints: { ${name}: false }\`.`,
       );
     }
     if (this.keys?.canSign !== false) return errors;
     const needsSigner = 'needs a key that can sign, and `keys` has only public ones.';
     for (const { name } of definitions.filter((one) => one.needsSigningKey)) {
       errors.push(
-        `endpoints.${name}: ${needsSigner} Drop it with \`endpoints: { ${name}: false }\`.`,
+        `endpoints.${name}: ${needsSigner} Remove the route with \`endpoints: { ${name}: false }\`.`,
       );
     }
     const { enabled, option } = this.settings.devices;

@@ -46,7 +46,7 @@ export type UsersOption<U extends AnyUser = AuthUser> =
 export type UserLookups<U extends AnyUser = AuthUser> =
   Omit<UserProvider<U>, 'idOf'> | Omit<ClaimsUserProvider<U>, 'idOf'>;
 
-/** The `jwt` option: the claims and lifetime of tokens, and where requests carry them. */
+/** The `jwt` option sets the claims and the lifetime of tokens, and where requests carry them. */
 export interface JwtOptions<U extends AnyUser = AuthUser>
   extends TokenOptions<U>, JwtSourceOptions {}
 
@@ -55,13 +55,19 @@ export interface JwtOptions<U extends AnyUser = AuthUser>
  * returns.
  */
 export interface JwtKeysShape<U extends AnyUser = AuthUser> {
-  /** Loads your users. Without it, the user is built from the token's claims. */
+  /**
+   * The service that loads your users. It has `findById`, and `verifyCredentials` if users log in
+   * with a password. By default there is none, and the user is built from the token's claims.
+   */
   users?: PolicyOf<UsersOption<U>>;
-  /** Mounts the `/auth` routes and the public key set. Default `false`. */
+  /**
+   * Adds the `/auth` routes for login, refresh and logout, and the route with the public keys. Pass
+   * an object to move, remove or change routes. The default is `false`.
+   */
   endpoints?: boolean | EndpointsOptions<U>;
   /**
-   * If `false`, only routes with one of this library's guards in `@UseGuards` are checked. Default
-   * `true`.
+   * Checks every route of the application. With `false`, only routes that have one of this
+   * library's guards in `@UseGuards` are checked. The default is `true`.
    */
   global?: boolean;
 }
@@ -70,29 +76,49 @@ export interface JwtKeysShape<U extends AnyUser = AuthUser> {
 export interface JwtKeysConfig<U extends AnyUser = AuthUser>
   extends StoreOptions, ThrottleOptions<U> {
   /**
-   * The key ring. In a list, the first key that can sign is used for signing, and all keys are used
-   * for verifying. Every key here can sign for any of your users, so put another service's key in
-   * `issuers[].keys`.
+   * The keys that sign and verify your tokens: an array, `keyRingFile(path)` or
+   * `managedKeys(options)`. In an array, the first key that can sign does so, and every key
+   * verifies. Each key here can sign for any of your users, so put another service's key in
+   * `issuers[].keys`. This option is required, unless you set `issuers`.
    */
   keys?: KeysOption;
   /**
-   * If `true`, a token without a `kid` is never checked against a key that has one. Default
-   * `false`.
+   * With `true`, a token that has no `kid` header is never checked against a key that has a `kid`.
+   * The default is `false`.
    */
   insistOnKid?: boolean;
-  /** Identity providers whose tokens are accepted too. */
+  /**
+   * The identity providers, such as Keycloak or Auth0, whose access tokens are accepted. There are
+   * none by default.
+   *
+   * @example
+   * ```ts
+   * import { JwtKeysModule } from 'nestjs-jwt-keys';
+   *
+   * JwtKeysModule.forRoot({
+   *   issuers: [{ issuer: 'https://login.example.com/realms/shop', audience: 'orders-api' }],
+   * });
+   * ```
+   */
   issuers?: readonly IssuerOptions<U>[];
+  /**
+   * Sets the lifetime and the claims of access tokens, and where requests carry them. By default, a
+   * token lasts five minutes and is sent as `Authorization: Bearer`.
+   */
   jwt?: JwtOptions<U>;
   /**
-   * Tokens that are not access tokens, such as password-reset links, by name. Sign them with
-   * `TokenService.kind(name)`. By default, there are none.
+   * Declares tokens that are not access tokens, such as password-reset links. Sign them with
+   * `TokenService.kind(name)`. There are none by default.
    */
   tokenKinds?: Readonly<Record<string, TokenKindOptions>>;
-  /** The authenticators, which are tried in order. Default `[JwtAuthentication]`. */
+  /**
+   * The authenticators that find out who the caller is. They are tried in order. The default is
+   * `[JwtAuthentication]`.
+   */
   authentication?: readonly (PolicyOf<Authenticator<U>> | BuiltInAuthenticator)[];
   /**
-   * The default permissions. A request is allowed only if every rule passes. Default
-   * `[IsAuthenticated]`.
+   * The rules for each route that has no `@Permissions` of its own. A request is allowed only if
+   * every rule passes. The default is `[IsAuthenticated]`.
    */
   permissions?: readonly PermissionRule<U>[];
   /**
@@ -100,35 +126,85 @@ export interface JwtKeysConfig<U extends AnyUser = AuthUser>
    * `@Permissions` replaces them. The logout routes are left out. There are none by default.
    */
   alwaysRequire?: readonly PermissionRule<U>[];
-  /** The default throttles. There are none unless you set this. */
+  /**
+   * The rate limits for each route that has no `@Throttle` of its own, such as `['100/min']`. There
+   * are none by default.
+   */
   throttles?: readonly ThrottleRule<U>[];
   /**
-   * The number of proxies in front of the server, or their networks. By default, no proxy is
-   * trusted.
+   * The number of proxies in front of the server, or their networks. The library needs it to find
+   * the client's IP address. By default, `X-Forwarded-For` is ignored.
    */
   trustedProxies?: number | readonly string[];
-  /** Other origins that may send unsafe requests with the cookie or a session. */
+  /**
+   * The other origins, such as `'https://app.example.com'`, whose pages may send POST, PUT, PATCH
+   * and DELETE requests with your cookies. There are none by default.
+   */
   trustedOrigins?: readonly string[];
-  /** Limits wrong passwords. Default `true`. */
+  /**
+   * Limits how many wrong passwords one IP address may try. By default, that is 5 a minute for one
+   * login name, and 30 a minute in all. `false` turns the limit off.
+   */
   failedAttempts?: boolean | FailedAttemptsOptions;
+  /**
+   * Turns on API versions, and says where a request names its version. It is off by default.
+   *
+   * @example
+   * ```ts
+   * import { JwtKeysModule, keyRingFile } from 'nestjs-jwt-keys';
+   *
+   * // Each route is served under /v1 and /v2, unless `@Version` limits it.
+   * JwtKeysModule.forRoot({
+   *   keys: keyRingFile('ring.json'),
+   *   versioning: { scheme: 'path', allowed: ['v1', 'v2'] },
+   * });
+   * ```
+   */
   versioning?: VersioningOptions;
-  /** Keeps devices logged in by permanent tokens. It needs `store`, and implies `revocation`. */
+  /**
+   * Keeps each device logged in with a token in the `Permanent-Token` header. For a new
+   * application, use `refreshTokens` instead. It needs `store` and `users`, and turns on
+   * `revocation`. The default is `false`.
+   */
   devices?: boolean | DeviceOptions<U>;
   /**
-   * Gives each login an access token and a refresh token. It needs `store` and `users`, implies
-   * `revocation`, and cannot be combined with `devices`. The default is `false`.
+   * Gives each login a refresh token beside its access token. It needs `store` and `users`, turns
+   * on `revocation`, and cannot be combined with `devices`. The default is `false`.
+   *
+   * @example
+   * ```ts
+   * import { JwtKeysModule, keyRingFile, type Store, type UserProvider } from 'nestjs-jwt-keys';
+   *
+   * export const authModule = (users: UserProvider, store: Store) =>
+   *   JwtKeysModule.forRoot({
+   *     keys: keyRingFile('ring.json'),
+   *     users,
+   *     store,
+   *     endpoints: true,
+   *     refreshTokens: { expiresIn: '30 days' },
+   *   });
+   * ```
    */
   refreshTokens?: boolean | RefreshTokenOptions<U>;
-  /** Checks every token against the store, so that it can be revoked. Default `false`. */
+  /**
+   * Checks every token against the `store`, so that a logout ends a token before it expires. The
+   * default is `false`, but `refreshTokens`, `devices` and a revocable token kind turn it on.
+   */
   revocation?: boolean;
   /**
    * Reuses an access token's user for a short time, instead of calling `users` on every request. It
    * needs `revocation`. Call `UserCache.invalidate` when a user changes. The default is `false`.
    */
   userCache?: boolean | UserCacheOptions;
-  /** The format of error responses. Default `'nest'`. */
+  /**
+   * The format of the body of an error response. The default is `'nest'`, which looks like Nest's
+   * own errors and adds a `code`.
+   */
   errors?: ErrorFormat<U>;
-  /** Logs one line for each rejected request, with the exact reason, at the `debug` level. */
+  /**
+   * Logs one line with the exact reason for each rejected request, at Nest's `debug` level. The
+   * default is `false`.
+   */
   debug?: boolean;
   /**
    * How to check microservices and other types of context. `{ rpc: 'grpc' }` checks gRPC calls by
@@ -136,7 +212,10 @@ export interface JwtKeysConfig<U extends AnyUser = AuthUser>
    * handlers of a type without any check. By default their calls are denied.
    */
   contexts?: Readonly<Record<string, 'allow' | 'deny' | 'grpc' | ContextOptions>>;
-  /** How often open sockets and event streams are checked again. Default `'1m'`. */
+  /**
+   * How often the library checks that an open socket or stream still has access. The default is
+   * `'1m'`.
+   */
   socketRecheck?: Duration;
   /**
    * Wraps the checks for which none of your middleware runs: handshakes, socket messages and
@@ -144,7 +223,10 @@ export interface JwtKeysConfig<U extends AnyUser = AuthUser>
    * are not wrapped.
    */
   runInContext?: RunInContext;
-  /** The clock for tokens, devices and in-process counters. Default `Date.now`. */
+  /**
+   * Returns the current time in milliseconds. Tests replace it with `testClock()`. The default is
+   * `Date.now`.
+   */
   clock?: Clock;
 }
 
@@ -154,6 +236,7 @@ export interface JwtKeysOptions<U extends AnyUser = AuthUser>
 
 /** The interface of the class that you give as `useClass` or `useExisting`. */
 export interface JwtKeysOptionsFactory<U extends AnyUser = AuthUser> {
+  /** Returns the module's options, or a promise of them. */
   createJwtKeysOptions(): Awaitable<JwtKeysConfig<U>>;
 }
 
@@ -166,14 +249,25 @@ export interface JwtKeysAsyncOptions<
   Tokens extends InjectList = InjectList,
   Injected extends unknown[] = InjectedBy<Tokens>,
 > extends JwtKeysShape<U> {
-  /** The modules that export the providers in `inject`. A global module need not be listed. */
+  /**
+   * The modules that export the providers in `inject`, unless they are global. There are none by
+   * default.
+   */
   imports?: ModuleMetadata['imports'];
   /** The providers that `useFactory` gets as its arguments. There are none by default. */
   inject?: Tokens;
-  /** Returns the options. Its parameters get their types from the classes in `inject`. */
+  /**
+   * Returns the options. Its parameters get their types from the classes in `inject`. One of
+   * `useFactory`, `useClass` and `useExisting` is required.
+   */
   useFactory?(this: void, ...injected: Injected): Awaitable<JwtKeysConfig<NoInfer<U>>>;
-  /** A class that returns the options. Nest creates it for this module. */
+  /**
+   * A class that returns the options, which Nest creates for this module. It is not used by
+   * default.
+   */
   useClass?: Type<JwtKeysOptionsFactory<NoInfer<U>>>;
-  /** A provider that returns the options, and that one of `imports` exports. */
+  /**
+   * A provider that returns the options, which one of `imports` exports. It is not used by default.
+   */
   useExisting?: Type<JwtKeysOptionsFactory<NoInfer<U>>>;
 }

@@ -103,8 +103,8 @@ export class Settings {
     }
     if (options.has('users') && options.value('users') === undefined) {
       logger.warn(
-        '`users` is undefined, as after a circular import, so users are built from claims and ' +
-          'never looked up. If that is meant, leave the option out.',
+        '`users` is undefined, which a circular import can cause. Users are therefore built from ' +
+          'claims and never looked up. If you want that, leave the option out.',
       );
     }
     const revocable = this.tokenKinds.find((kind) => kind.revocable);
@@ -115,7 +115,8 @@ export class Settings {
     if (this.tokens.revocation && !this.stores.hasStore) {
       options.addError(
         this.devices.enabled ? this.devices.option : (revocableOption ?? 'revocation'),
-        'needs `store`, or a restart would undo every logout. For one process in a test: memoryStore().',
+        'needs `store`, which remembers logins and logouts. Add `store: redisStore(client)` or ' +
+          '`store: postgresStore(pool)`. For development and tests, add `store: memoryStore()`.',
       );
     }
     if (this.tokens.userCache && !this.tokens.revocation) {
@@ -134,9 +135,9 @@ export class Settings {
     if (!this.tokens.revocation) {
       options.addError('revocation', `cannot be false with \`${option}\`.`);
     }
-    if (!hasKeys) options.addError(option, 'needs `keys`, to sign their tokens.');
+    if (!hasKeys) options.addError(option, 'needs `keys`, with which it signs access tokens.');
     if (!this.#users) {
-      options.addError(option, 'needs `users`: each refresh checks the user again.');
+      options.addError(option, 'needs `users`, because each refresh loads the user again.');
     }
   }
 }

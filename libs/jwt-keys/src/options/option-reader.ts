@@ -74,13 +74,15 @@ export class OptionReader {
   }
 
   string(name: string): string | undefined {
-    return this.checked(name, 'text that is not empty', isNonEmptyString);
+    return this.checked(name, 'a string that is not empty', isNonEmptyString);
   }
 
   /** Reads a string or an array of strings, and returns an array. */
   strings(name: string): readonly string[] | undefined {
-    const value = this.checked<string | string[]>(name, 'text or a list of texts', (given) =>
-      Array.isArray(given) ? given.every(isNonEmptyString) : isNonEmptyString(given),
+    const value = this.checked<string | string[]>(
+      name,
+      'a string or an array of strings',
+      (given) => (Array.isArray(given) ? given.every(isNonEmptyString) : isNonEmptyString(given)),
     );
     return value === undefined ? undefined : [value].flat();
   }
@@ -88,7 +90,7 @@ export class OptionReader {
   integer(name: string, min: number): number | undefined {
     const accepts = (value: unknown): boolean =>
       Number.isSafeInteger(value) && Number(value) >= min;
-    return this.checked(name, `a whole number from ${min} up`, accepts);
+    return this.checked(name, `a whole number of at least ${min}`, accepts);
   }
 
   oneOf<const T>(name: string, choices: readonly T[]): T | undefined {
@@ -105,7 +107,7 @@ export class OptionReader {
   }
 
   list(name: string): readonly unknown[] | undefined {
-    return this.checked(name, 'a list', Array.isArray);
+    return this.checked(name, 'an array', Array.isArray);
   }
 
   /** Reads a duration of at least `min` seconds, and returns it in seconds. */

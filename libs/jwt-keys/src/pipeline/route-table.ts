@@ -39,7 +39,7 @@ export class RouteTable {
     const route = routes?.byMethod.get(handler) ?? (routes && routeOfWrapper(routes, handler));
     if (route !== undefined) return route;
     throw new Error(
-      `${controller.name}.${handler.name} cannot be told from start-up's handlers, so it is refused.`,
+      `${controller.name}.${handler.name} does not match one of the handlers that were found at start-up, so the request is rejected.`,
     );
   }
 }

@@ -113,7 +113,7 @@ export class Route implements RequestRoute {
       }
       // The rule would check the promise instead of the object, and a promise has no owner.
       if (isPromiseLike(object)) {
-        throw new TypeError('check() was given a promise: await it first.');
+        throw new TypeError('check() was given a promise. Await the promise first.');
       }
       if (object === null || object === undefined) throw new ObjectNotFound();
       await permissions.checkObject(current, object);

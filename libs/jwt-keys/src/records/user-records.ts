@@ -22,7 +22,7 @@ export interface Expiring {
 /** An update gave up, because other writers kept changing the records that it had read. */
 export class WriteConflict extends Unavailable {
   constructor() {
-    super('store_unavailable', `a write lost ${MAX_TRIES} races in a row`);
+    super('store_unavailable', `a write conflicted with other writes ${MAX_TRIES} times in a row`);
   }
 }
 

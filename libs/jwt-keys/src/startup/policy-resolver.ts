@@ -10,7 +10,8 @@ import {
 } from '../third-party/nest-providers.js';
 import { isRecord } from '../type-guards.js';
 
-const NOT_SINGLETON = 'it is request-scoped, or depends on what is. It must be a singleton.';
+const NOT_SINGLETON =
+  'it is request-scoped, or injects a request-scoped provider. It must be a singleton.';
 
 /** Gets policies from Nest's injector. A class has one instance in an application. */
 @Injectable()
@@ -38,8 +39,8 @@ export class PolicyResolver {
   ): Promise<T> {
     if (!isRecord(policy) && typeof policy !== 'function') {
       const type = Array.isArray(policy) ? 'an array' : policy === null ? 'null' : typeof policy;
-      const found = policy === undefined ? 'undefined, as after a circular import' : type;
-      throw new TypeError(`a policy must be a class or an instance, and one is ${found}.`);
+      const found = policy === undefined ? 'undefined, which a circular import can cause' : type;
+      throw new TypeError(`a policy must be a class or an instance, but this is ${found}.`);
     }
     if (!this.#instances.has(policy)) {
       this.#instances.set(policy, this.initialize(policy, routeModule));
@@ -86,7 +87,9 @@ export class PolicyResolver {
   private async create(type: Type, modules: NestModuleNode[]): Promise<object> {
     if (type.prototype === undefined) throw new Error('it is a function, not a class.');
     if (type.length > 0 && Reflect.getMetadata('design:paramtypes', type) === undefined) {
-      throw new Error('it takes arguments. Give it @Injectable(), or pass an instance.');
+      throw new Error(
+        'its constructor takes arguments. Give it @Injectable(), or pass an instance.',
+      );
     }
     if (declaresRequestScope(type)) throw new Error(NOT_SINGLETON);
     return createInFirstModule(modules, type);

@@ -24,7 +24,8 @@ export function warnAbout(
     ...optionalAuthWarnings(plan),
     ...parameterWarnings(plan, enhancers),
     ...plan.declarations.lostByOverride.map(
-      (decorator) => `overrides a method with ${decorator}, which is not inherited. Repeat it.`,
+      (decorator) =>
+        `overrides a method with ${decorator}, which is not inherited. Repeat the decorator on the new method.`,
     ),
   ];
   for (const warning of warnings) logger.warn(`${plan.name} ${warning}`);

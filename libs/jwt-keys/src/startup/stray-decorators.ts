@@ -50,7 +50,7 @@ export function strayDecorators(
     const hasRoutes = methods.some(({ body }) => metadataOf(PATH_METADATA, body) !== undefined);
     if (isController || own.length > 0 || hasRoutes) return errors;
     const onClass = inClass.filter(({ member }) => member === undefined);
-    return [...errors, ...report(type.name, onClass, `no method of it is ${HANDLERS}`)];
+    return [...errors, ...report(type.name, onClass, `none of its methods is ${HANDLERS}`)];
   });
 }
 
@@ -66,7 +66,7 @@ export function warnOfUnlistedClasses(hasTransportMetadata: (target: object) => 
         hasTransportMetadata(target) ||
         HTTP_METADATA.some((key) => metadataOf(key, target) !== undefined),
     );
-    if (!hasHandlers) warn(type.name, declarationsIn(type), `no method of it is ${HANDLERS}`);
+    if (!hasHandlers) warn(type.name, declarationsIn(type), `none of its methods is ${HANDLERS}`);
   }
 }
 

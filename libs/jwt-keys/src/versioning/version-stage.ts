@@ -71,7 +71,9 @@ export class Versioning {
     // Nothing awaits this promise, so its rejection must be handled here or it would end the
     // process.
     if (isPromiseLike(value)) value.then(undefined, () => undefined);
-    throw new TypeError(`${this.name}.determineVersion() must return text or null, at once.`);
+    throw new TypeError(
+      `${this.name}.determineVersion() must return a string or null, and not a promise.`,
+    );
   }
 
   private determine(request: RequestState, served: readonly string[] | undefined): void {

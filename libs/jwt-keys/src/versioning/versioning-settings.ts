@@ -54,7 +54,7 @@ export class VersioningSettings {
 
   constructor(versioning: OptionReader, given: unknown) {
     this.given = isRecord(given) ? given : {};
-    const expected = `one of ${SCHEME_NAMES.map((name) => `'${name}'`).join(', ')}, or your own`;
+    const expected = `one of ${SCHEME_NAMES.map((name) => `'${name}'`).join(', ')}, or a scheme of your own`;
     this.scheme = versioning.checked('scheme', expected, isScheme) ?? 'query';
     if (versioning.value('scheme') === undefined) {
       versioning.addError('scheme', `must be ${expected}.`);
@@ -73,7 +73,7 @@ export class VersioningSettings {
 
   private checkPathVersions(versioning: OptionReader): void {
     if (this.allowed === undefined) {
-      versioning.addError('allowed', "is needed by the path scheme, as in `allowed: ['v1']`.");
+      versioning.addError('allowed', "is required by the path scheme, as in `allowed: ['v1']`.");
     } else if (!this.allowed.every((version) => /^\w[\w.~-]*$/.test(version))) {
       versioning.addError('allowed', "must be path segments, such as 'v1' or '2026-12-01'.");
     }
@@ -103,7 +103,7 @@ function deprecationHeaders(entry: OptionReader): HeaderList {
     typeof value === 'string' && /^[!#-;=?-~]+$/.test(value);
   const link = entry.checked<string>('link', 'a URL, in ASCII and without spaces', isLink);
   if (entry.value('since') === undefined) {
-    entry.addError('since', "is needed, such as '2026-12-01'.");
+    entry.addError('since', "is required. Give a date, such as '2026-12-01'.");
   }
   if (since && sunset && sunset < since) entry.addError('sunset', 'must not be before `since`.');
   const headers = {
@@ -121,5 +121,7 @@ function parseDate(value: unknown): Date {
   const day = isIso ? value.slice(0, 10) : undefined;
   const exists = day === undefined || new Date(day).toJSON()?.startsWith(day);
   if (exists && !Number.isNaN(date.getTime())) return date;
-  throw new TypeError("must be a Date, or text such as '2026-12-01' or '2026-12-01T09:00:00Z'.");
+  throw new TypeError(
+    "must be a Date, or a string such as '2026-12-01' or '2026-12-01T09:00:00Z'.",
+  );
 }
