@@ -199,7 +199,7 @@ describe('forRootAsync', () => {
     const { faults } = await failureOf({ imports: [JwtKeysModule.forRootAsync(options)] });
     expect(faults).toEqual([
       expect.stringMatching(/^endpoints: put this option next to `useFactory`/),
-      expect.stringMatching(/^permissions: only users, endpoints, global/),
+      expect.stringMatching(/^permissions: put this .* Only users, endpoints, global go next/),
     ]);
   });
 
