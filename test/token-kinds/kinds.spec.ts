@@ -72,7 +72,7 @@ describe('a token of a kind', () => {
       [{ toJSON: () => ({ sub: '1', gen: 9e15 }) }, 'may not set gen'],
       [{ sub: '1', expiresIn: '5m' }, 'sign(claims, { expiresIn })'],
       [{ sub: '1', nbf: 9e12 }, '"nbf"'],
-      [{ sub: '1', padding: 'x'.repeat(20_000) }, 'use fewer claims'],
+      [{ sub: '1', padding: 'x'.repeat(20_000) }, 'so it would be rejected. Use fewer claims.'],
     ] as const) {
       await expect(sign(claims)).rejects.toThrow(message);
     }

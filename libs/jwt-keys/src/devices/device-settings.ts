@@ -45,7 +45,8 @@ export class DeviceSettings {
     if (accuracy >= idle) {
       given?.addError(
         'accuracy',
-        `must be shorter than \`${idleOption}\`, or a device in use would expire.`,
+        `must be shorter than \`${idleOption}\`, or a device in use would expire. Remove ` +
+          '`accuracy` to use its default.',
       );
     }
     this.enabled = given !== undefined;

@@ -21,31 +21,61 @@ import { firstSecret, formatPermanentToken, parsePermanentToken } from './perman
 import { Rotation } from './rotation.js';
 import { TokenExchange, type TokenSender } from './token-exchange.js';
 
-/** A device that is logged in. */
+/** One login of a user, such as one browser or one phone. */
 export interface Device {
+  /** The id of the device. Its access tokens have it in their `device_id` claim. */
   readonly id: string;
+  /**
+   * The name to show to the user. A login takes it from `X-Device-Model`, or else from
+   * `User-Agent`.
+   */
   readonly name: string;
+  /**
+   * The user agent, if the name came from `X-Device-Model`. It is empty if there are no details.
+   */
   readonly details: string;
+  /** The time at which the device logged in. */
   readonly created: Date;
-  /** When the device last used its permanent token. The precision is `devices.accuracy`. */
+  /**
+   * The time of the device's last refresh. It can be behind by as much as the `accuracy` option.
+   */
   readonly lastUsed: Date;
 }
 
 /** The tokens that a device gets when it logs in, and at each refresh. */
 export interface DeviceLogin<U extends AnyUser = AuthUser> {
+  /** The user who is logged in on the device. */
   readonly user: U;
+  /** The new access token, which is a JWT. */
   readonly token: string;
+  /** The id of the device, which `DeviceService.revoke` takes. */
   readonly deviceId: string;
   /**
-   * This is set after a login, and after a refresh with `devices.rotate`. The server does not store
-   * it.
+   * The permanent token or refresh token that the client must keep. It is set after a login, and
+   * after a refresh with `rotate`. You cannot read it again later, because the store keeps only its
+   * hash.
    */
   readonly permanentToken?: string;
 }
 
 /**
- * Keeps devices logged in with permanent tokens, until the devices expire or are revoked. With
- * `refreshTokens`, each login is a device, and its permanent token is the refresh token.
+ * Creates, lists and logs out a user's devices. It needs the `refreshTokens` or `devices` option.
+ * With `refreshTokens`, each login is a device, and its permanent token is the refresh token.
+ *
+ * @example
+ * ```ts
+ * import { Injectable } from '@nestjs/common';
+ * import { DeviceService } from 'nestjs-jwt-keys';
+ *
+ * @Injectable()
+ * export class SessionsService {
+ *   constructor(private readonly devices: DeviceService) {}
+ *
+ *   async deviceNames(userId: number) {
+ *     return (await this.devices.list(userId)).map((device) => device.name);
+ *   }
+ * }
+ * ```
  */
 @Injectable()
 export class DeviceService<U extends AnyUser = AuthUser> {
@@ -150,7 +180,7 @@ export class DeviceService<U extends AnyUser = AuthUser> {
 
   /**
    * Logs out the device that has this permanent token or refresh token. Throws `TokenRefused` if
-   * the token logs nobody in.
+   * the token is not valid.
    */
   logout(permanentToken: string): Promise<void> {
     return this.logoutFor(permanentToken, {});
@@ -221,7 +251,10 @@ export class DeviceService<U extends AnyUser = AuthUser> {
 
   private requireDevices(): void {
     if (!this.settings.enabled) {
-      throw new Error('DeviceService needs the `devices` option, or `refreshTokens`.');
+      throw new Error(
+        'DeviceService needs the `devices` option, or `refreshTokens`. Add `refreshTokens: true` ' +
+          'to the options of JwtKeysModule.',
+      );
     }
   }
 }

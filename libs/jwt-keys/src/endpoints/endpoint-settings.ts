@@ -56,7 +56,11 @@ export class EndpointSettings {
     this.fields = readFields(endpoints?.section('fields'), features?.refreshTokens === true);
     this.response = endpoints?.callback('response');
     if (endpoints === undefined) return;
-    if (this.loginField === 'password') endpoints.addError('loginField', "cannot be 'password'.");
+    if (this.loginField === 'password')
+      endpoints.addError(
+        'loginField',
+        "cannot be 'password'. Name the field that identifies the user, as in `loginField: 'email'`.",
+      );
     for (const name of new Set(definitions.map((one) => one.name))) {
       const alternatives = definitions.filter((one) => one.name === name);
       this.routes.push(...readRoute(endpoints, name, alternatives, features));
@@ -72,7 +76,12 @@ export class EndpointSettings {
       for (const operation of operations) {
         const key = `${operation.method} ${pathOf(route, operation)}`;
         const other = taken.get(key);
-        if (other !== undefined) endpoints.addError(name, `has the same path as \`${other}\`.`);
+        if (other !== undefined)
+          endpoints.addError(
+            name,
+            `has the same path as \`${other}\`. Give one of them another path, or remove it with ` +
+              `\`${name}: false\`.`,
+          );
         taken.set(key, name);
       }
     }
@@ -128,7 +137,11 @@ function readRoute(
   );
   if (route !== undefined) return [route];
   if (given !== undefined) {
-    endpoints.addError(name, `needs ${alternatives.at(-1)?.needs?.options}.`);
+    endpoints.addError(
+      name,
+      `needs ${alternatives.at(-1)?.needs?.options}. If you do not want this route, write ` +
+        `\`${name}: false\`.`,
+    );
   }
   return [];
 }

@@ -48,9 +48,15 @@ export class LoginCookies {
     const { cookie } = this.sources;
     if (request.response === undefined) {
       const name = cookie ? 'JWT' : 'refresh';
-      logger.warn(`The ${name} cookie was not set: a route that logs in needs \`PipelineGuard\`.`);
+      logger.warn(
+        `The ${name} cookie was not set, because the library's guard did not run on this route. ` +
+          'Add `@UseGuards(PipelineGuard)` to the route that logs users in.',
+      );
     } else if (cookie && cookie.name.length + accessToken.length > MAX_COOKIE_BYTES) {
-      logger.warn(`Browsers drop a JWT cookie over ${MAX_COOKIE_BYTES} bytes: use fewer claims.`);
+      logger.warn(
+        `Browsers drop a JWT cookie over ${MAX_COOKIE_BYTES} bytes, and this one is larger. ` +
+          'Put fewer claims in the token.',
+      );
     }
     if (cookie) request.addCookie(cookie.header(accessToken, this.tokens.expiresIn));
     if (refreshToken === undefined) return;

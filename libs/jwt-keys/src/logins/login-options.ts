@@ -9,8 +9,9 @@ export interface LongLoginOptions<U extends AnyUser = AuthUser> {
   /** A login ends this long after it began, even if it is in use. By default, there is no limit. */
   maxAge?: Duration;
   /**
-   * The time of last use is stored at most this often. The default is 30 minutes, or a tenth of the
-   * time after which an unused login expires, if that is shorter.
+   * The time of a login's last use is written to the store at most this often, so a login can end
+   * this much too early. The default is 30 minutes, or a tenth of `expiresIn` or `idle` if that is
+   * shorter.
    */
   accuracy?: Duration;
   /**
@@ -19,13 +20,14 @@ export interface LongLoginOptions<U extends AnyUser = AuthUser> {
    */
   maxPerUser?: number;
   /**
-   * How long a replaced token can still be exchanged for its replacement. The default is 30 seconds.
+   * For this long, a replaced token still works and gets the same replacement, so that retries and
+   * parallel tabs are safe. The default is 30 seconds.
    */
   grace?: Duration;
   /**
-   * What happens when a replaced token is sent after `grace`. The default, `'logout'`, ends that
-   * login. `'refuse'` rejects the token and keeps the login, and with `grace: 0` it makes tokens
-   * single-use.
+   * Decides what happens when a replaced token is sent after `grace`. The default, `'logout'`, ends
+   * that login. `'refuse'` rejects the token and keeps the login, and with `grace: 0` it makes
+   * tokens single-use.
    */
   onReuse?: 'logout' | 'refuse';
   /**
@@ -36,7 +38,7 @@ export interface LongLoginOptions<U extends AnyUser = AuthUser> {
   exchange?(token: string, request?: AuthRequest): Awaitable<U | null | undefined>;
 }
 
-/** How long devices stay logged in. */
+/** Configures the `devices` option, which keeps clients logged in with a permanent token. */
 export interface DeviceOptions<U extends AnyUser = AuthUser> extends LongLoginOptions<U> {
   /**
    * A device that has not used its permanent token for this long is logged out. The default is 7
@@ -52,21 +54,25 @@ export interface DeviceOptions<U extends AnyUser = AuthUser> extends LongLoginOp
 
 /** The cookie that carries the refresh token for browsers. It is always `HttpOnly`. */
 export interface RefreshCookieOptions extends JwtCookieOptions {
-  /** The default is `'refresh_token'`. */
+  /** The name of the cookie. The default is `'refresh_token'`. */
   name?: string;
   /**
-   * By default, the cookie is set for the paths of the refresh and logout routes only. Set this if
-   * a proxy changes those paths, or if you have written those routes yourself.
+   * The path to which browsers send the cookie. By default, the cookie is set for the refresh and
+   * logout routes only. Set this if a proxy changes those paths, or if you have written those
+   * routes yourself.
    */
   path?: string;
 }
 
 /**
- * Configures the pair of an access token and a refresh token.
+ * Configures the `refreshTokens` option, which gives each login an access token and a refresh
+ * token.
  *
  * @example
  * ```ts
- * JwtKeysModule.forRoot({ keys, users, store, endpoints: true, refreshTokens: { cookie: true } });
+ * import type { RefreshTokenOptions } from 'nestjs-jwt-keys';
+ *
+ * export const refreshTokens: RefreshTokenOptions = { expiresIn: '14 days', cookie: true };
  * ```
  */
 export interface RefreshTokenOptions<U extends AnyUser = AuthUser> extends LongLoginOptions<U> {
@@ -86,6 +92,9 @@ export interface RefreshTokenOptions<U extends AnyUser = AuthUser> extends LongL
 
 /** The options of one login. */
 export interface LoginOptions {
-  /** Claims that every access token of this login gets, such as a workspace id. They must be JSON. */
+  /**
+   * Every access token of this login gets these claims, such as a workspace id. They must be JSON
+   * values. By default, there are none.
+   */
   claims?: Record<string, unknown>;
 }

@@ -35,19 +35,43 @@ const CLOCK_SKEW_MS = 10_000;
 
 /** The result of a login: the user, their new access token and, if there is one, their device. */
 export interface Login<U extends AnyUser = AuthUser> {
+  /** The user who is logged in. It is your whole user object, so pick its fields for a response. */
   readonly user: U;
+  /** The new access token, which is a JWT. */
   readonly token: string;
+  /** The id of the login's device. It is set only with `refreshTokens` or `devices`. */
   readonly deviceId?: string;
-  /** With `devices`, this is set after a login and after a rotation. */
+  /**
+   * With `devices`, this is the token for the next refresh. It is set after a login and after a
+   * rotation.
+   */
   readonly permanentToken?: string;
   /** With `refreshTokens`, this is the token for the next refresh, unless it went into the cookie. */
   readonly refreshToken?: string;
 }
 
 /**
- * Does what the `/auth` routes do, for use in your own routes. `request` is `@Req()` or an
- * `AuthRequest`. With `jwt.cookie` or `refreshTokens.cookie`, every method except `impersonate`
- * checks the origin and sets the cookies.
+ * Logs users in and refreshes their tokens from your own routes, as the `/auth` routes do. Pass
+ * `@Req()` or an `AuthRequest` as `request`. With `jwt.cookie` or `refreshTokens.cookie`, every
+ * method except `impersonate` checks the request's origin and sets the cookies.
+ *
+ * @example
+ * ```ts
+ * import { Body, Controller, Post, Req } from '@nestjs/common';
+ * import { LoginService, Public } from 'nestjs-jwt-keys';
+ *
+ * @Controller('sessions')
+ * export class SessionsController {
+ *   constructor(private readonly logins: LoginService) {}
+ *
+ *   @Post()
+ *   @Public()
+ *   async logIn(@Body() body: { email: string; password: string }, @Req() request: object) {
+ *     const login = await this.logins.withPassword(body.email, body.password, request);
+ *     return { accessToken: login.token, refreshToken: login.refreshToken };
+ *   }
+ * }
+ * ```
  */
 @Injectable()
 export class LoginService<U extends AnyUser = AuthUser> {
@@ -69,8 +93,8 @@ export class LoginService<U extends AnyUser = AuthUser> {
   ) {}
 
   /**
-   * Checks a password and logs the user in. A wrong password counts towards `failedAttempts`, and
-   * throws `InvalidInput`, or `AuthenticationFailed` with `refreshTokens`.
+   * Checks a password and logs the user in. A wrong password counts towards `failedAttempts`. It
+   * throws `AuthenticationFailed` (401) with `refreshTokens`, and otherwise `InvalidInput` (400).
    */
   withPassword(
     login: string,
@@ -126,7 +150,7 @@ export class LoginService<U extends AnyUser = AuthUser> {
     });
   }
 
-  /** Exchanges a device's permanent token for a new token. */
+  /** Exchanges a device's permanent token for a new access token. */
   refreshDevice(permanentToken: string, request: object): Promise<Login<U>> {
     const { hasRefreshTokens } = this.deviceSettings;
     const logIn = async (state: RequestState): Promise<Login<U>> => {
@@ -148,7 +172,8 @@ export class LoginService<U extends AnyUser = AuthUser> {
       const actor = state.user;
       const token = await this.tokenOf(state);
       if (actor === null || !isSet(actor.isSuperuser) || token?.claims.act !== undefined) {
-        throw new PermissionDenied(undefined, { reason: 'only a superuser, as themselves, may' });
+        const reason = 'only a superuser who is not being impersonated may impersonate a user';
+        throw new PermissionDenied(undefined, { reason });
       }
       // Such a token may stand for a login that still lacks its second factor.
       const kind = token?.authority.kindName;
@@ -176,8 +201,8 @@ export class LoginService<U extends AnyUser = AuthUser> {
   private async tokenOf(state: RequestState): Promise<VerifiedToken | undefined> {
     if (state.token !== undefined) return state.token;
     try {
-      const text = this.sources.tokenOf(state);
-      return text === undefined ? undefined : await this.verifier.verify(text);
+      const jwt = this.sources.tokenOf(state);
+      return jwt === undefined ? undefined : await this.verifier.verify(jwt);
     } catch (error) {
       // The request may be authenticated by a credential that is not a JWT of ours at all.
       if (error instanceof AuthenticationFailed || error instanceof PermissionDenied) {

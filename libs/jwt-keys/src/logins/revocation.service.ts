@@ -38,13 +38,31 @@ const ALL_RECORDS = [...new Set([...DEVICE_INDEX_RECORDS, ...API_TOKEN_RECORDS])
 /** The options of `RevocationService.logoutAll`. */
 export interface LogoutAllOptions {
   /**
-   * The id of a device that stays logged in, such as the `device_id` claim of the caller's token. By
-   * default, no device does.
+   * The id of a device that stays logged in, such as the `device_id` claim of the caller's token.
+   * By default, every device is logged out.
    */
   exceptDevice?: string;
 }
 
-/** Revokes tokens before they expire. Once a call has resolved, every replica rejects them. */
+/**
+ * Logs users out by revoking their tokens before they expire. Once a call has resolved, every
+ * replica rejects those tokens. It needs `revocation`, which `refreshTokens` and `devices` turn on.
+ *
+ * @example
+ * ```ts
+ * import { Injectable } from '@nestjs/common';
+ * import { RevocationService } from 'nestjs-jwt-keys';
+ *
+ * @Injectable()
+ * export class AccountService {
+ *   constructor(private readonly revocation: RevocationService) {}
+ *
+ *   async afterPasswordChange(userId: number) {
+ *     await this.revocation.logoutAll(userId);
+ *   }
+ * }
+ * ```
+ */
 @Injectable()
 export class RevocationService {
   /** @internal */
@@ -189,7 +207,10 @@ export class RevocationService {
 
   private requireRevocation(): void {
     if (this.settings.revocation) return;
-    throw new Error('RevocationService needs `revocation: true`, or `devices`.');
+    throw new Error(
+      'RevocationService needs `revocation: true`, `refreshTokens` or `devices`. Add one of them ' +
+        'to the options of JwtKeysModule.',
+    );
   }
 }
 

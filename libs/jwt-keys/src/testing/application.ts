@@ -12,6 +12,20 @@ import type { AnyUser, AuthUser } from '../users/user.js';
 /**
  * Overrides options of the `JwtKeysModule` that the tested modules import. Each option is replaced
  * as a whole, not merged. `builder` is what `Test.createTestingModule()` returns.
+ *
+ * @example
+ * ```ts
+ * import type { Type } from '@nestjs/common';
+ * import { Test } from '@nestjs/testing';
+ * import { memoryStore } from 'nestjs-jwt-keys';
+ * import { overrideOptions, testKeys } from 'nestjs-jwt-keys/testing';
+ *
+ * export async function createTestApp(AppModule: Type) {
+ *   const builder = Test.createTestingModule({ imports: [AppModule] });
+ *   overrideOptions(builder, { keys: testKeys(), store: memoryStore() });
+ *   return (await builder.compile()).createNestApplication().init();
+ * }
+ * ```
  */
 export function overrideOptions<B, U extends AnyUser = AuthUser>(
   builder: { overrideProvider(token: unknown): { useValue(value: unknown): B } },
@@ -22,7 +36,19 @@ export function overrideOptions<B, U extends AnyUser = AuthUser>(
 
 /**
  * Returns the headers for a request by `user`. They contain a real token, so every stage runs. With
- * the `users` option, the user is looked up as usual.
+ * the `users` option, the user is looked up as usual, so the user must exist in your table.
+ *
+ * @example
+ * ```ts
+ * import type { INestApplication } from '@nestjs/common';
+ * import { actingAs } from 'nestjs-jwt-keys/testing';
+ * import request from 'supertest';
+ *
+ * export async function expectProfile(app: INestApplication) {
+ *   const headers = await actingAs(app, { id: 1 });
+ *   await request(app.getHttpServer()).get('/me').set(headers).expect(200);
+ * }
+ * ```
  */
 export async function actingAs<U extends AnyUser>(
   app: Pick<INestApplicationContext, 'get'>,
@@ -37,9 +63,11 @@ export async function actingAs<U extends AnyUser>(
 export interface TestLogin {
   /** The headers for a request with the access token. */
   readonly headers: Record<string, string>;
+  /** The access token, which `headers` also contains. */
   readonly accessToken: string;
   /** The refresh token, or the permanent token under `devices`. */
   readonly refreshToken: string;
+  /** The id of the login's device. */
   readonly deviceId: string;
 }
 
@@ -66,8 +94,8 @@ function headersFor(
   if (prefixes.length > 0) return { authorization: `${prefixes[0]} ${token}` };
   if (cookie !== undefined) return { cookie: `${cookie.name}=${token}` };
   throw new Error(
-    'Only `jwt.from` reads tokens, and actingAs cannot tell where it looks. ' +
-      'Get one from TokenService.issue(user), and put it there.',
+    'The test helper cannot tell where to put the token, because only `jwt.from` reads tokens. ' +
+      'Get a token from `TokenService.issue(user)`, and put it where `jwt.from` looks.',
   );
 }
 

@@ -5,7 +5,7 @@ import type { KeyOptions } from '../keys/sources/key-list.js';
 
 /**
  * Returns a value for the `keys` option. It holds one new key with a unique `kid`, which is not
- * saved anywhere.
+ * saved anywhere. The default algorithm is ES256.
  */
 export function testKeys(alg: Algorithm = 'ES256'): KeyOptions[] {
   const kid = `test-${randomBytes(6).toString('hex')}`;

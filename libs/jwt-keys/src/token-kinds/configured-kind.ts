@@ -68,7 +68,7 @@ export class ConfiguredKind implements TokenKind {
     const token = await key.sign(payload, typeOfKind(this.name));
     if (token.length > MAX_TOKEN_LENGTH) {
       throw new RangeError(
-        `A token over ${MAX_TOKEN_LENGTH} bytes would be refused: use fewer claims.`,
+        `The token is over ${MAX_TOKEN_LENGTH} bytes, so it would be rejected. Use fewer claims.`,
       );
     }
     const about = { kind: this.name, userId: sub, id: payload.jti };
@@ -165,5 +165,8 @@ function checkedClaims(given: unknown): Claims {
   }
   const reserved = RESERVED_CLAIMS.filter((name) => name in claims);
   if (reserved.length === 0) return claims;
-  throw new TypeError(`The claims may not set ${reserved.join(', ')}: the library writes those.`);
+  throw new TypeError(
+    `The claims may not set ${reserved.join(', ')}, because the library writes those claims. ` +
+      'Remove or rename them.',
+  );
 }

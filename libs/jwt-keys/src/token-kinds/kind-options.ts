@@ -22,18 +22,18 @@ export interface TokenKindOptions {
    */
   userIdClaim?: string;
   /**
-   * The keys of the unmarked tokens that you issued before you had this kind. They never sign. By
-   * default, there are none.
+   * The keys that verify the tokens that you issued for this purpose before you had this kind. They
+   * never sign new tokens. By default, there are none.
    */
   legacyKeys?: readonly KeyOptions[];
   /**
-   * The claims that identify those unmarked tokens, such as `{ type: 'reset' }` or
-   * `{ newEmail: { exists: true } }`. Without `legacyKeys`, the tokens are verified with `keys`.
-   * By default, no claim is required.
+   * The claims that identify those older tokens, such as `{ type: 'reset' }` or
+   * `{ newEmail: { exists: true } }`. Without `legacyKeys`, the older tokens are verified with
+   * `keys`. By default, no claim is required.
    */
   legacyClaims?: Readonly<Record<string, ClaimCondition>>;
   /**
-   * How long after its `iat` an unmarked token without `exp` is accepted. The default is the kind's
+   * How long after its `iat` an older token without `exp` is accepted. The default is the kind's
    * `expiresIn`.
    */
   maxAgeWithoutExp?: Duration;
@@ -109,7 +109,7 @@ function readKind(name: string, entry: OptionReader, jwt: Record<string, unknown
   }
   const expiresIn = Math.ceil(entry.duration('expiresIn') ?? 1);
   if (expiresIn > TEN_YEARS) {
-    entry.addError('expiresIn', 'must be at most 3650 days. A number is seconds.');
+    entry.addError('expiresIn', 'must be at most 3650 days. A number is read as seconds.');
   }
   const userIdClaim = entry.string('userIdClaim');
   if (userIdClaim !== undefined && [...RESERVED_CLAIMS, 'nbf'].includes(userIdClaim)) {

@@ -29,14 +29,23 @@ export interface TokenKindAuthenticator extends Authenticator {
 }
 
 /**
- * Makes an authenticator for routes whose credential is a token of one kind. The user is the
- * token's user, and `auth` is its claims. It does not consume the token.
+ * Makes an authenticator for routes whose credential is a token of one kind. The request's user is
+ * the token's user, and `@CurrentAuth()` gives the token's claims. It does not consume the token.
  *
  * @example
  * ```ts
- * @Post('second-factor')
- * @Authentication(TokenKindAuthentication('mfa'))
- * secondFactor(@CurrentUser() user: User) {}
+ * import { Controller, Get } from '@nestjs/common';
+ * import { Authentication, type AuthUser, CurrentUser } from 'nestjs-jwt-keys';
+ * import { TokenKindAuthentication } from 'nestjs-jwt-keys';
+ *
+ * @Controller('invitation')
+ * export class InvitationController {
+ *   @Get()
+ *   @Authentication(TokenKindAuthentication('invite'))
+ *   show(@CurrentUser() user: AuthUser) {
+ *     return { username: user.username };
+ *   }
+ * }
  * ```
  */
 export function TokenKindAuthentication(

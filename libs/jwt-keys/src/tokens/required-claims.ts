@@ -24,7 +24,9 @@ export function parseRequiredClaims(claims: unknown): RequiredClaim[] {
   return Object.entries(claims).map(([name, expected]) => {
     const values = [expected].flat();
     if (values.length === 0 || !values.every(isValue)) {
-      throw new TypeError(`must give "${name}" text, a number, true, false, or a list of those.`);
+      throw new TypeError(
+        `must give "${name}" a string, a number, true, false, or a list of those.`,
+      );
     }
     return { name, read: claimReader(name), values };
   });

@@ -14,7 +14,8 @@ export function checkNotReserved(claims: Claims, source: string): Claims {
   const reservedNames = Object.keys(claims).filter((name) => RESERVED.has(name));
   if (reservedNames.length === 0) return claims;
   throw new TypeError(
-    `\`${source}\` may not set ${reservedNames.join(', ')}: the library writes those.`,
+    `\`${source}\` may not set ${reservedNames.join(', ')}, because the library writes those ` +
+      'claims. Remove or rename them.',
   );
 }
 

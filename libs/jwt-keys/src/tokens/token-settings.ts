@@ -20,15 +20,21 @@ export interface TokenOptions<U extends AnyUser = AuthUser> {
   expiresIn?: Duration;
   /** The clock difference that is allowed when `exp` and `nbf` are checked. The default is 0. */
   leeway?: Duration;
-  /** Issued tokens get this value as their `iss` claim, and tokens without it are rejected. */
+  /**
+   * Issued tokens get this value as their `iss` claim, and tokens without it are rejected. By
+   * default, `iss` is neither written nor checked.
+   */
   issuer?: string;
-  /** A token's `aud` claim must contain one of these values. Issued tokens get the first value. */
+  /**
+   * A token's `aud` claim must contain one of these values, and issued tokens get the first value.
+   * By default, there is no audience, and a token that has an `aud` claim is rejected.
+   */
   audience?: string | readonly string[];
   /** Set this to `false` to accept expired tokens. The default is `true`. */
   verifyExpiration?: boolean;
   /**
-   * Accepts a token that has no `exp` claim until this long after its `iat`. @nestjs/jwt makes such
-   * tokens unless it is given `expiresIn`. By default, they are rejected.
+   * Accepts a token that has no `exp` claim until this long after its `iat`. By default, such
+   * tokens are rejected. `@nestjs/jwt` makes them unless it is given `expiresIn`.
    */
   maxAgeWithoutExp?: Duration;
   /**
@@ -51,20 +57,25 @@ export interface TokenOptions<U extends AnyUser = AuthUser> {
   cacheSize?: number;
   /**
    * Returns extra claims for a user's tokens. With the `users` option, it is called again at each
-   * refresh.
+   * refresh. By default, there are no extra claims.
    */
   claims?: (user: U) => Awaitable<Record<string, unknown>>;
   /**
-   * Your own check of a verified token. It runs on every request, and the token is rejected unless
-   * it returns `true`. `request` is absent if the token is checked outside a request.
+   * Runs your own check of a verified token on every request. The token is rejected unless the
+   * function returns `true`. `request` is absent if the token is checked outside a request. By
+   * default, there is no such check.
    */
   validate?(claims: VerifiedClaims, request?: IncomingRequest): Awaitable<boolean>;
   /**
-   * Token types that never log a user in, such as `'password_reset'`. `TokenService.verify` still
-   * accepts them. The type is read from `token_type`, `tokenType`, `token_use`, `type` and `typ`.
+   * Lists the token types that never log a user in, such as `'password_reset'`.
+   * `TokenService.verify` still accepts them. The type is read from `token_type`, `tokenType`,
+   * `token_use`, `type` and `typ`. By default, only refresh tokens are rejected for their type.
    */
   refusedTypes?: string | readonly string[];
-  /** Token types that are meant to log a user in, so that they cause no warning. */
+  /**
+   * Lists the token types that are meant to log a user in, so that they cause no warning. By
+   * default, only the usual types, such as `access` and `bearer`, cause no warning.
+   */
   acceptedTypes?: string | readonly string[];
 }
 
@@ -104,14 +115,15 @@ export class TokenSettings implements OwnTokenRules {
     this.cacheSize = jwt.integer('cacheSize', 0) ?? 10_000;
     this.claims = jwt.callback('claims');
     this.validate = jwt.callback('validate');
-    if (this.audience?.length === 0) jwt.addError('audience', 'must name at least one audience.');
+    if (this.audience?.length === 0)
+      jwt.addError('audience', "must name at least one audience, as in `audience: 'my-api'`.");
     this.types = new TokenTypes(jwt);
     if (this.expiresIn + this.leeway > YEAR) {
       const option = this.expiresIn >= this.leeway ? 'expiresIn' : 'leeway';
       logger.warn(
         `\`jwt.${option}\` makes an access token last over a year: ` +
           `${describeDuration(this.expiresIn + this.leeway)}. A number is read as seconds, not ` +
-          "milliseconds. Write a unit, as in '15m', and use `devices` for long logins.",
+          "milliseconds. Write a unit, as in '15m', and use `refreshTokens` for long logins.",
       );
     }
   }

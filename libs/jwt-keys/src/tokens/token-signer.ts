@@ -168,7 +168,10 @@ export class TokenSigner {
     claims: Claims,
     libraryClaims: (iat: number) => Claims,
   ): Promise<string> {
-    if (this.keys === null) throw new Error('Issuing a token needs the `keys` option.');
+    if (this.keys === null)
+      throw new Error(
+        "Issuing a token needs the `keys` option, such as `keys: keyRingFile('ring.json')`.",
+      );
     const sub = idOf(user);
     const key = await this.keys.signer();
     const iat = Math.floor(this.settings.clock() / 1000);
@@ -198,7 +201,7 @@ export class TokenSigner {
     const token = await key.sign(payload);
     if (token.length > MAX_TOKEN_LENGTH) {
       throw new RangeError(
-        `A token over ${MAX_TOKEN_LENGTH} bytes would be refused: use fewer claims.`,
+        `The token is over ${MAX_TOKEN_LENGTH} bytes, so it would be rejected. Use fewer claims.`,
       );
     }
     await this.kinds.checkNewAccessToken(token, key);

@@ -22,7 +22,10 @@ export class TokenTypes {
     this.#refused = (jwt.strings('refusedTypes') ?? []).map(normalized);
     this.#accepted = (jwt.strings('acceptedTypes') ?? []).map(normalized);
     if (this.#accepted.some((type) => REFRESH.test(type) || this.#refused.includes(type))) {
-      jwt.addError('acceptedTypes', 'must not name a refresh type, or one of `refusedTypes`.');
+      jwt.addError(
+        'acceptedTypes',
+        'must not name a refresh type, or one of `refusedTypes`. Remove that type from the list.',
+      );
     }
   }
 
@@ -43,8 +46,8 @@ export class TokenTypes {
     if (this.#warned.has(quoted)) return;
     this.#warned.add(quoted);
     logger.warn(
-      `A token whose "${name}" is ${quoted} was accepted as an access token. To refuse such ` +
-        `tokens, set \`jwt: { refusedTypes: [${quoted}] }\`; unlike \`jwt.validate\`, this leaves ` +
+      `A token whose "${name}" is ${quoted} was accepted as an access token. To reject such ` +
+        `tokens, set \`jwt: { refusedTypes: [${quoted}] }\`. Unlike \`jwt.validate\`, this leaves ` +
         '`TokenService.verify` working for them. If they are meant to log in, list the type in ' +
         '`jwt.acceptedTypes`.' +
         (this.#warned.size === MAX_WARNINGS ? ' No further types will be reported.' : ''),

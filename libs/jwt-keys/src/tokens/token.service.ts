@@ -8,7 +8,25 @@ import { type TokenKind, TokenKindLookup } from './token-kind.js';
 import { TokenSigner } from './token-signer.js';
 import { exposeClaims } from './verified-token.js';
 
-/** Issues and verifies JWTs. For a bad token, its methods throw `TokenRefused` with a `code`. */
+/**
+ * Issues and verifies JWTs. For a bad token, its methods throw `TokenRefused` with a `code`. To log
+ * a user in with a refresh token or a cookie, use `LoginService` instead.
+ *
+ * @example
+ * ```ts
+ * import { Injectable } from '@nestjs/common';
+ * import { type AuthUser, TokenService } from 'nestjs-jwt-keys';
+ *
+ * @Injectable()
+ * export class WorkspaceTokens {
+ *   constructor(private readonly tokens: TokenService) {}
+ *
+ *   issue(user: AuthUser, workspace: string) {
+ *     return this.tokens.issue(user, { workspace });
+ *   }
+ * }
+ * ```
+ */
 @Injectable()
 export class TokenService<U extends AnyUser = AuthUser> {
   private hasWarnedAboutExpiresIn = false;
@@ -20,7 +38,10 @@ export class TokenService<U extends AnyUser = AuthUser> {
     private readonly kinds: TokenKindLookup,
   ) {}
 
-  /** Issues a token for the user. `extraClaims` are kept when the token is refreshed. */
+  /**
+   * Issues an access token for the user. It checks no password, sets no cookie and creates no
+   * device. `extraClaims` are kept when the token is refreshed.
+   */
   issue(user: U, extraClaims?: Record<string, unknown>): Promise<string> {
     if (extraClaims?.expiresIn !== undefined && !this.hasWarnedAboutExpiresIn) {
       this.hasWarnedAboutExpiresIn = true;
@@ -40,8 +61,23 @@ export class TokenService<U extends AnyUser = AuthUser> {
    *
    * @example
    * ```ts
-   * const token = await tokenService.kind('reset').sign({ sub: String(user.id) });
-   * const { sub } = await tokenService.kind('reset').consume(token);
+   * import { Injectable } from '@nestjs/common';
+   * import { TokenService } from 'nestjs-jwt-keys';
+   *
+   * // The module has `tokenKinds: { reset: { expiresIn: '1h' } }` and a `store`.
+   * @Injectable()
+   * export class ResetLinks {
+   *   constructor(private readonly tokens: TokenService) {}
+   *
+   *   create(userId: number) {
+   *     return this.tokens.kind('reset').sign({ sub: String(userId) });
+   *   }
+   *
+   *   async redeem(token: string) {
+   *     const { sub } = await this.tokens.kind('reset').consume(token);
+   *     return sub;
+   *   }
+   * }
    * ```
    */
   kind<C extends object = Record<string, unknown>>(name: string): TokenKind<C> {

@@ -16,14 +16,17 @@ export interface IncomingRequest {
    * message and a gRPC call are `POST`.
    */
   readonly method: string;
-  /** The request's headers. Their names are in lower case. */
+  /** The headers of the request, with their names in lower case. */
   readonly headers: Readonly<IncomingHttpHeaders>;
+  /** The parameters of the URL's query string. */
   readonly query: Readonly<Record<string, unknown>>;
   /** The path's parameters, a GraphQL field's arguments, or a microservice's payload. */
   readonly params: Readonly<Record<string, unknown>>;
+  /** The cookies of the request, by name. */
   readonly cookies: Readonly<Record<string, string | undefined>>;
   /** The client's address as `trustedProxies` finds it, or `'unknown'`. */
   readonly ip: string;
+  /** The API version of the request, or `null` if it has none. */
   readonly version: string | null;
   /** The request of Express or Fastify. For a socket, it is the request of the handshake. */
   readonly raw: unknown;

@@ -31,7 +31,7 @@ export class Users {
 
   findById(id: string): Found {
     if (this.#provider.findById) return this.found(this.#provider.findById(id));
-    throw new Error('This needs `users` with a `findById` method.');
+    throw new Error('This call needs `users` with a `findById` method. Add it to your provider.');
   }
 
   findByClaims(claims: VerifiedClaims, request: IncomingRequest | undefined): Found {
@@ -79,8 +79,8 @@ export class UserProviderRef {
     if (this.#users !== undefined) return this.#users;
     throw new Error(
       this.configured
-        ? 'The `users` provider is not there before the application starts: call `app.init()`.'
-        : 'This needs the `users` option of JwtKeysModule.',
+        ? 'The `users` provider is not available before the application starts. Call `app.init()` first.'
+        : 'This call needs the `users` option of JwtKeysModule, as in `users: UsersService`.',
     );
   }
 

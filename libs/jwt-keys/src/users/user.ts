@@ -6,6 +6,7 @@ export type UserId = string | number | bigint;
 
 /** What the library reads from your user. Only `id` is required. */
 export interface AuthUser extends UserFields {
+  /** The user's unique id. Tokens have it in their `sub` claim. */
   readonly id: UserId;
 }
 
@@ -17,16 +18,23 @@ export type IdOf<U> = (U & AuthUser)['id'];
 
 /** The optional properties that the library reads from your user. */
 export interface UserFields {
+  /** The user's name. If it is set, the user's tokens get it as their `username` claim. */
   readonly username?: string | null;
   /**
-   * If this is left out, the user is active. Any value other than `true` or 1 makes the user
-   * inactive.
+   * An inactive user cannot log in, and their tokens are rejected. If this is left out, the user is
+   * active. Any value other than `true` or 1 makes the user inactive.
    */
   readonly isActive?: boolean;
+  /** `IsAdminUser` allows a user who has this flag. By default, a user is not staff. */
   readonly isStaff?: boolean;
-  /** A superuser holds every permission. */
+  /**
+   * A superuser passes every `HasPermission` rule and `IsSuperUser`. By default, a user is not a
+   * superuser.
+   */
   readonly isSuperuser?: boolean;
+  /** The names of the user's groups, which `HasGroup` checks. */
   readonly groups?: readonly string[];
+  /** The names of the user's permissions, which `HasPermission` checks. */
   readonly permissions?: readonly string[];
   /** The roles that `HasRole` checks, as a list of strings or numbers. */
   readonly roles?: unknown;
@@ -39,13 +47,21 @@ export type Role = string | number;
 
 /** The claims of a token. */
 export interface Claims {
+  /** The subject of the token, which is usually the user's id. */
   readonly sub?: string;
+  /** The issuer, which names the service that made the token. */
   readonly iss?: string;
+  /** The audience, which names the services that the token is meant for. */
   readonly aud?: string | readonly string[];
+  /** The time at which the token expires, in seconds since 1970. */
   readonly exp?: number;
+  /** The time before which the token is not valid, in seconds since 1970. */
   readonly nbf?: number;
+  /** The time at which the token was issued, in seconds since 1970. */
   readonly iat?: number;
+  /** The unique id of the token. */
   readonly jti?: string;
+  /** A token can have any other claim. */
   readonly [name: string]: unknown;
 }
 
@@ -57,10 +73,40 @@ export interface VerifiedClaims extends Claims {
 }
 
 /**
- * Connects the library to your user table. In every method, `null` means that there is no such
- * user.
+ * Connects the library to your user table. Pass the class as the `users` option. A method returns
+ * `null` if there is no such user.
+ *
+ * @example
+ * ```ts
+ * import { Injectable } from '@nestjs/common';
+ * import { type UserProvider, verifyPassword } from 'nestjs-jwt-keys';
+ *
+ * interface User {
+ *   id: number;
+ *   username: string;
+ * }
+ *
+ * @Injectable()
+ * export class UsersService implements UserProvider<User> {
+ *   // Your service would query your user table.
+ *   private readonly rows: { user: User; passwordHash: string }[] = [];
+ *
+ *   findById(id: string) {
+ *     return this.rows.find(({ user }) => user.id === Number(id))?.user;
+ *   }
+ *
+ *   async verifyCredentials(username: string, password: string) {
+ *     const row = this.rows.find(({ user }) => user.username === username);
+ *     return (await verifyPassword(password, row?.passwordHash)) ? row?.user : null;
+ *   }
+ * }
+ * ```
  */
 export interface UserProvider<U extends AnyUser = AuthUser> {
+  /**
+   * Returns the user with this id, which is always passed as a string. It is called on every
+   * request that has a token, unless `userCache` is on.
+   */
   findById(id: string): Awaitable<U | null | undefined>;
   /**
    * Returns the user with this login (a username, an email address or a phone number) if the
@@ -138,7 +184,8 @@ export function idOf(user: AnyUser | UserId): string {
   const value = id === undefined || id === null ? '' : (id as string).toString();
   if (value === '' || value === '[object Object]' || value === '[object Promise]') {
     throw new TypeError(
-      'A user needs an `id` that is text or a number, or a `users.idOf` that returns one.',
+      'A user needs an `id` that is a string or a number. If the id is in another property, ' +
+        '`users.idOf` must return it, as in `idOf(user) { return user.uid; }`.',
     );
   }
   return value;
