@@ -4,9 +4,9 @@ import type { ThrottleRule } from '../throttling/throttle.js';
 import type { AnyUser, AuthUser } from '../users/user.js';
 
 /**
- * Configures one route. `false` removes the route, and a string sets its path. `true` adds the
- * route, and stops start-up if an option that it needs is missing. An object can also replace the
- * route's throttles and the status of a successful response.
+ * Configures one of the library's routes. `false` removes the route, and a string sets its path.
+ * `true` adds the route, and stops start-up if an option that it needs is missing. An object can
+ * also replace the route's throttles and the status of a successful response.
  */
 export type EndpointOption =
   | boolean

@@ -30,8 +30,8 @@ export interface DecisionEvent {
   /** Why `@OptionalAuth()` ignored the credentials of a request that it allowed. */
   readonly ignoredCredentials?: { readonly code: string; readonly reason: string };
   /**
-   * The user's id. It is `null` if the request is anonymous, or was rejected before the user was
-   * known.
+   * The id of the user. It is `null` if the request is anonymous, or was rejected before the user
+   * was known.
    */
   readonly userId: string | null;
   /** The API version of the request, or `null` if no version was determined. */

@@ -42,11 +42,10 @@ export function overrideOptions<B, U extends AnyUser = AuthUser>(
  * ```ts
  * import type { INestApplication } from '@nestjs/common';
  * import { actingAs } from 'nestjs-jwt-keys/testing';
- * import request from 'supertest';
  *
- * export async function expectProfile(app: INestApplication) {
+ * export async function fetchProfile(app: INestApplication) {
  *   const headers = await actingAs(app, { id: 1 });
- *   await request(app.getHttpServer()).get('/me').set(headers).expect(200);
+ *   return fetch(`${await app.getUrl()}/me`, { headers });
  * }
  * ```
  */

@@ -18,7 +18,7 @@ export type IdOf<U> = (U & AuthUser)['id'];
 
 /** The optional properties that the library reads from your user. */
 export interface UserFields {
-  /** The user's name. If it is set, the user's tokens get it as their `username` claim. */
+  /** The name of the user. If it is set, the user's tokens get it as their `username` claim. */
   readonly username?: string | null;
   /**
    * An inactive user cannot log in, and their tokens are rejected. If this is left out, the user is
