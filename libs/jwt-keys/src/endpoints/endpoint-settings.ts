@@ -56,11 +56,13 @@ export class EndpointSettings {
     this.fields = readFields(endpoints?.section('fields'), features?.refreshTokens === true);
     this.response = endpoints?.callback('response');
     if (endpoints === undefined) return;
-    if (this.loginField === 'password')
+    if (this.loginField === 'password') {
       endpoints.addError(
         'loginField',
-        "cannot be 'password'. Name the field that identifies the user, as in `loginField: 'email'`.",
+        "cannot be 'password'. Name the field that identifies the user, as in " +
+          "`loginField: 'email'`.",
       );
+    }
     for (const name of new Set(definitions.map((one) => one.name))) {
       const alternatives = definitions.filter((one) => one.name === name);
       this.routes.push(...readRoute(endpoints, name, alternatives, features));
@@ -76,12 +78,13 @@ export class EndpointSettings {
       for (const operation of operations) {
         const key = `${operation.method} ${pathOf(route, operation)}`;
         const other = taken.get(key);
-        if (other !== undefined)
+        if (other !== undefined) {
           endpoints.addError(
             name,
             `has the same path as \`${other}\`. Give one of them another path, or remove it with ` +
               `\`${name}: false\`.`,
           );
+        }
         taken.set(key, name);
       }
     }

@@ -115,8 +115,9 @@ export class TokenSettings implements OwnTokenRules {
     this.cacheSize = jwt.integer('cacheSize', 0) ?? 10_000;
     this.claims = jwt.callback('claims');
     this.validate = jwt.callback('validate');
-    if (this.audience?.length === 0)
+    if (this.audience?.length === 0) {
       jwt.addError('audience', "must name at least one audience, as in `audience: 'my-api'`.");
+    }
     this.types = new TokenTypes(jwt);
     if (this.expiresIn + this.leeway > YEAR) {
       const option = this.expiresIn >= this.leeway ? 'expiresIn' : 'leeway';

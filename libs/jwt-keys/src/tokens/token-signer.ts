@@ -168,10 +168,11 @@ export class TokenSigner {
     claims: Claims,
     libraryClaims: (iat: number) => Claims,
   ): Promise<string> {
-    if (this.keys === null)
+    if (this.keys === null) {
       throw new Error(
         "Issuing a token needs the `keys` option, such as `keys: keyRingFile('ring.json')`.",
       );
+    }
     const sub = idOf(user);
     const key = await this.keys.signer();
     const iat = Math.floor(this.settings.clock() / 1000);

@@ -79,7 +79,8 @@ export class UserProviderRef {
     if (this.#users !== undefined) return this.#users;
     throw new Error(
       this.configured
-        ? 'The `users` provider is not available before the application starts. Call `app.init()` first.'
+        ? 'The `users` provider is not available before the application starts. ' +
+            'Call `app.init()` first.'
         : 'This call needs the `users` option of JwtKeysModule, as in `users: UsersService`.',
     );
   }
