@@ -1,5 +1,6 @@
 // One replica, as a process of its own. It serves one application per `throttleOutage`.
 import 'reflect-metadata';
+import { randomUUID } from 'node:crypto';
 import type { AddressInfo } from 'node:net';
 import { Controller, Get, Module, Param, Query } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
@@ -18,6 +19,7 @@ import {
   ThrottleService,
   TokenAuthentication,
   TokenService,
+  UserCache,
 } from 'nestjs-jwt-keys';
 import { postgresStore } from 'nestjs-jwt-keys/postgres';
 import { redisStore } from 'nestjs-jwt-keys/redis';
@@ -86,6 +88,7 @@ class Routes {
     private readonly apiTokens: ApiTokenService,
     private readonly tokens: TokenService,
     private readonly throttles: ThrottleService,
+    private readonly userCache: UserCache,
   ) {}
 
   @Get('reset-link')
@@ -103,6 +106,17 @@ class Routes {
   @Get('me')
   me(@CurrentUser() user: AuthUser) {
     return { id: user.id };
+  }
+
+  @Get('lookup')
+  lookup(@CurrentUser() user: AuthUser & { lookup: string }) {
+    return user.lookup;
+  }
+
+  @Get('invalidate/:id')
+  @Public()
+  invalidate(@Param('id') id: string) {
+    return this.userCache.invalidate(id);
   }
 
   @Get('api-token')
@@ -170,7 +184,8 @@ async function serve(
     keys: [{ alg: 'HS256', secret: settings.secret }],
     jwt: { expiresIn: '1h' },
     users: {
-      findById: (id: string) => ({ id, username: id }),
+      // `lookup` tells one call's result from another's.
+      findById: (id: string) => ({ id, username: id, lookup: randomUUID() }),
       verifyCredentials: (id: string, password: string) =>
         password === `${id}-password` ? { id, username: id } : null,
     },
@@ -204,6 +219,7 @@ const urls = {
   singleUse: await serve(store, 'local', {
     refreshTokens: { grace: 0, onReuse: 'refuse', exchange: (id) => ({ id }) },
     storeTimeout: '10s',
+    userCache: { ttl: '1h' },
   }),
 };
 console.log(`ready ${JSON.stringify(urls)}`);

@@ -179,6 +179,24 @@ for (const { name, need, clients, start } of BACKENDS) {
       }
     });
 
+    it('load a cached user again on the next request after the other has invalidated it', async () => {
+      for (const [here, there] of [[a, b] as const, [b, a] as const]) {
+        const { token, username } = await login(here);
+        const get = (replica: Replica, path: string) =>
+          send(replica.urls.singleUse, 'GET', path, { token });
+        let cached = (await get(there, '/lookup')).body;
+        for (let round = 0; round < 3; round++) {
+          expect(await get(there, '/lookup')).toMatchObject({ status: 200, body: cached });
+          expect(outcome(await get(here, `/invalidate/${username}`))).toBe(200);
+          const { status, body } = await get(there, '/lookup');
+          expect([status, body === cached]).toEqual([200, false]);
+          cached = body;
+        }
+        expect(outcome(await here.send('POST', '/auth/logout-all', { token }))).toBe(204);
+        expect(outcome(await get(there, '/lookup'))).toBe('401 token_revoked');
+      }
+    });
+
     it('let exactly one of 50 calls at once consume a token', async () => {
       const { token } = (await a.send('GET', '/reset-link')).body;
       const answers = await Promise.all(
