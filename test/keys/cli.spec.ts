@@ -91,7 +91,7 @@ describe('rotate and retire', () => {
       expect(ring.text()).toBe(before);
     };
     await refuses(/is the key that signs/, 'retire', 'a');
-    await refuses(/verifiers need 360 s/, 'rotate', '--publish-for', '1m');
+    await refuses(/other services need 360 s/, 'rotate', '--publish-for', '1m');
     await ring.cli('rotate', '--kid', 'b');
     await refuses(/"b" is already waiting/, 'rotate');
     ring.clock.advance(880);
@@ -229,7 +229,7 @@ describe('output', () => {
     });
     expect(result).toMatchObject({
       status: 3,
-      stdout: expect.stringContaining('Refused (token_expired)'),
+      stdout: expect.stringContaining('Rejected (token_expired)'),
     });
     expect(readFileSync(outfile, 'utf8')).toMatch(/^#!\/usr\/bin\/env node\n/);
   });

@@ -55,7 +55,11 @@ describe('start-up faults', () => {
       { alg: 'PS512', publicKey: shortRsa.publicKey, allowWeak: true },
       /too short to hold/,
     ],
-    ['a public key for HMAC', { alg: 'HS256', publicKey: rsa.publicKey }, /cannot serve HS256/],
+    [
+      'a public key for HMAC',
+      { alg: 'HS256', publicKey: rsa.publicKey },
+      /cannot serve HS256/,
+    ],
     ['a secret for RSA', { alg: 'RS256', secret: newSecret() }, /cannot serve RS256/],
     [
       'the wrong curve',
@@ -79,7 +83,7 @@ describe('start-up faults', () => {
     [
       'halves of two keys',
       { privateKey: ec.privateKey, publicKey: keyPair('ec').publicKey },
-      /not the other half/,
+      /not the public key of `privateKey`/,
     ],
     ['a JWK of two keys', { privateKey: { ...jwkOf(ec), d: jwkOf(keyPair('ec')).d } }, /damaged/],
     [
@@ -95,7 +99,7 @@ describe('start-up faults', () => {
     ['a JWK cut short', { privateKey: JSON.stringify(jwkOf(ec)).slice(0, -9) }, /not valid JSON/],
     ['a set of keys', { privateKey: { keys: [jwkOf(ec), jwkOf(ed)] } }, /keyRingFile/],
     ['two PEMs', { publicKey: ec.publicKey + rsa.publicKey }, /holds 2 keys/],
-    ['only the first line', { privateKey: ec.privateKey.split('\n')[0] }, /cut short.*\.env/],
+    ['only the first line', { privateKey: ec.privateKey.split('\n')[0] }, /is incomplete.*\.env/],
     [
       'a lost line',
       { privateKey: rsa.privateKey.split('\n').toSpliced(3, 1).join('\n') },
@@ -115,8 +119,8 @@ describe('start-up faults', () => {
       /no-such\.pem: there is no such file/,
     ],
     ['a folder', { privateKey: keyFile('.') }, /it is a folder/],
-    ['an unset path', { privateKey: keyFile(undefined) }, /names no file.*probably unset/],
-    ['a key for a path', { privateKey: keyFile(ec.privateKey) }, /a key where the path/],
+    ['an unset path', { privateKey: keyFile(undefined) }, /was given no path.*probably unset/],
+    ['a key for a path', { privateKey: keyFile(ec.privateKey) }, /a key instead of the path/],
     [
       'a misspelt option',
       { secret: newSecret(), algorithm: 'HS256' },
@@ -139,7 +143,7 @@ describe('start-up faults', () => {
     expect(await faultIn(Buffer.from(`${newSecret()}é\n`, 'latin1'))).toMatch(
       /Save the file as UTF-8/,
     );
-    expect(await faultIn(Buffer.alloc(2 ** 20 + 1, 'a'))).toMatch(/over 1 MiB/);
+    expect(await faultIn(Buffer.alloc(2 ** 20 + 1, 'a'))).toMatch(/larger than 1 MiB/);
   });
 
   it('lists every fault at once', async () => {

@@ -166,7 +166,7 @@ describe('encryptWith', () => {
     await start();
     const before = stored();
     await expect(start({ encryptWith: newSecret() })).rejects.toThrow(
-      /no secret in `encryptWith` opens/,
+      /no secret in `encryptWith` decrypts/,
     );
     expect(stored()).toBe(before);
     setStored('damaged');
@@ -228,8 +228,11 @@ describe('options', () => {
     [{ encryptWith: [encryptWith, 'hunter2'] }, /keys\.encryptWith\[1\]: is shorter than 32 bytes/],
     [{ rotateEvery: '3600' }, /keys\.rotateEvery: '3600' has no unit/],
     [{ rotateEvery: 30 * DAY * 1000 }, /keys\.rotateEvery: must be at most/],
-    [{ rotateEvery: '10m', jwksMaxAge: '10m' }, /keys\.jwksMaxAge: must be at least 60 s under/],
-    [{ rotateEvery: '1m', maxOutage: '1 day' }, /over 200 keys/],
+    [
+      { rotateEvery: '10m', jwksMaxAge: '10m' },
+      /keys\.jwksMaxAge: must be at least 60 s shorter than/,
+    ],
+    [{ rotateEvery: '1m', maxOutage: '1 day' }, /more than 200 keys/],
     [{ alg: 'none' }, /keys\.alg: must be one of/],
     [{ alsoAccept: [{ secret: undefined }] }, /keys\.alsoAccept\[0\]\.secret: is undefined/],
     [{ rotate: '1 day' }, /keys\.rotate: is not an option/],
@@ -242,7 +245,7 @@ describe('options', () => {
 
   it('needs a store that answers', async () => {
     const keys = managedKeys({ encryptWith });
-    expect(await faultOf({ keys })).toMatch(/keys: managedKeys keeps its ring in `store`/);
+    expect(await faultOf({ keys })).toMatch(/keys: managedKeys keeps its key ring in `store`/);
     const link = Object.assign(linkTo(memoryStore()), { isUp: false });
     expect(await faultOf({ keys }, { records: link.store })).toMatch(
       /cannot open.*connection refused/,

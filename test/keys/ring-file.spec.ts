@@ -126,7 +126,7 @@ describe.each(ADAPTERS)('keyRingFile on %s', (adapter) => {
       },
       { service: 'keys', state: 'up', name: file },
     ]);
-    expect(logs.filter((line) => line.includes('last good key ring'))).toHaveLength(1);
+    expect(logs.filter((line) => line.includes('last valid keys stay in use'))).toHaveLength(1);
     expect(logs.join()).not.toContain(key.d);
   });
 
@@ -180,11 +180,11 @@ describe('the ring file', () => {
     [keyPair('ec').privateKey, /PEM, not a JWK set/],
     [setOf(jwk('a'), jwk('a')), /two keys have the kid "a"/],
     [setOf(jwk('a'), jwk('b', { kty: 'ec' })), /keys\[1\] is a JWK whose "kty"/],
-    [setOf(jwk('a', { signs_from: '2027-01-01T00:00:00' })), /not a time with a zone/],
+    [setOf(jwk('a', { signs_from: '2027-01-01T00:00:00' })), /not a time with a time zone/],
     [setOf(jwk('a', { token_lifetime: '7d' })), /keys\[0\] has a "token_lifetime" that is not/],
     [setOf({ kty: 'oct', k: 'c2hvcnQ' }), /shorter than the 32 bytes/],
     [setOf(...Array.from({ length: 11 }, (_, n) => jwk(`k${n}`))), /more than 10 ES256 keys/],
-    [' '.repeat(2 ** 20) + setOf(jwk('a')), /over 1 MiB/],
+    [' '.repeat(2 ** 20) + setOf(jwk('a')), /larger than 1 MiB/],
   ])('stops start-up with fault %#', async (text, expected) => {
     const file = scratchFolder().write('ring.json', text);
     const message = await faultOf({ keys: keyRingFile(file) });

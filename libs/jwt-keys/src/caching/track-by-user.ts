@@ -11,12 +11,16 @@ import { awaitsObjectCheck } from './caches.js';
 const PER_TOKEN_CLAIMS = new Set(['iat', 'nbf', 'exp', 'jti']);
 
 /**
- * A cache key for `CacheInterceptor` that separates users, token claims and API versions.
+ * Returns a cache key for `CacheInterceptor` that separates users, token claims and API versions.
  * It returns `undefined`, which skips the cache, for a request that writes, that still has an
  * object rule to check, or that none of the library's guards has seen.
  *
  * @example
  * ```ts
+ * import { CacheInterceptor } from '@nestjs/cache-manager';
+ * import { Injectable } from '@nestjs/common';
+ * import { trackByUser } from 'nestjs-jwt-keys';
+ *
  * @Injectable()
  * export class UserCacheInterceptor extends CacheInterceptor {
  *   override trackBy = trackByUser;

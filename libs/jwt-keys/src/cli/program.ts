@@ -41,9 +41,14 @@ interface Outcome {
 export async function run(args: readonly string[], terminal: Terminal): Promise<number> {
   let code: number = EXIT.done;
   const program = new Command('jwt-keys')
-    .description('Maintains the key ring file that keyRingFile() reads, and explains tokens.')
-    .option('--json', 'print the result, or the error, as JSON')
-    .addHelpText('after', '\nExit codes: 0 done, 1 failed, 2 bad usage, 3 step or token refused.')
+    .description(
+      'Maintains the key ring file that keyRingFile() reads, and shows why a token is rejected.',
+    )
+    .option('--json', 'Prints the result or the error as JSON.')
+    .addHelpText(
+      'after',
+      '\nExit codes:\n  0  The command succeeded.\n  1  The command failed.\n  2  The arguments are wrong.\n  3  The change needs --force, or the token was rejected.',
+    )
     .configureHelp({ showGlobalOptions: true })
     .configureOutput({
       writeOut: (text) => terminal.print(text),
@@ -82,20 +87,30 @@ function addSteps(program: Command, clock: Clock, show: (outcome: Outcome) => vo
       .description(description)
       .option(
         '--token-lifetime <duration>',
-        "the longest expiresIn of jwt and tokenKinds, plus jwt.leeway; by default the signer's or 1h; a key keeps its longest",
+        "Sets how long tokens are accepted: the longest expiresIn of jwt and tokenKinds, plus jwt.leeway. The default is the signing key's lifetime, or 1h in a new ring. A key that has a longer lifetime keeps it.",
         (text) => duration(text, 1),
       )
       .option('--force', forceDescription);
   const withKeyOptions = (command: Command, defaultAlg: string): Command =>
     command
       .addOption(
-        new Option('--alg <alg>', `the algorithm, by default ${defaultAlg}`).choices(ALGORITHMS),
+        new Option(
+          '--alg <alg>',
+          `Sets the algorithm of the new key. The default is ${defaultAlg}.`,
+        ).choices(ALGORITHMS),
       )
-      .option('--kid <id>', 'the id of the new key, by default the date and random digits');
+      .option(
+        '--kid <id>',
+        'Sets the id of the new key. The default is the date and random digits.',
+      );
 
   withKeyOptions(
-    step('generate <file>', 'make a ring with one key', 'replace an existing file'),
-    "that of the replaced file's signer, or ES256",
+    step(
+      'generate <file>',
+      'Creates a key ring with one key.',
+      'Replaces an existing file, which makes its tokens invalid.',
+    ),
+    "ES256, or the algorithm of the replaced file's signing key",
   ).action(async (file: string, flags: Flags) => {
     let replaced: RingDocument | 'unreadable' | undefined;
     const ring = await saveRing(file, async (exists) => {
@@ -114,13 +129,16 @@ function addSteps(program: Command, clock: Clock, show: (outcome: Outcome) => vo
   withKeyOptions(
     step(
       'rotate <file>',
-      'publish a new key, which later takes over',
-      'even if tokens may be refused',
+      'Adds a new key, which starts to sign later.',
+      'Rotates even if valid tokens may be rejected.',
     ),
-    "the signer's",
+    "the signing key's algorithm",
   )
     .addOption(
-      new Option('--publish-for <duration>', 'the time to deploy the file and for caches to see it')
+      new Option(
+        '--publish-for <duration>',
+        'Sets how long the new key waits before it signs, so that you can deploy the file and other services can fetch the key.',
+      )
         .argParser((text) => duration(text, 0))
         .default(900, '15m'),
     )
@@ -135,8 +153,8 @@ function addSteps(program: Command, clock: Clock, show: (outcome: Outcome) => vo
 
   step(
     'retire <file> [kid]',
-    'remove one key, or all whose tokens have expired',
-    "end the key's valid tokens, as after a leak; with no kid, lower each key to --token-lifetime",
+    'Removes the given key, or every key whose tokens have all expired.',
+    'Removes the key even if it has valid tokens, for example after a leak. Without a kid, it lets --token-lifetime lower the lifetime of every key.',
   ).action(async (file: string, kid: string | undefined, flags: Flags) => {
     let retired: (string | null)[] = [];
     const ring = await saveRing(file, async () => {
@@ -157,9 +175,11 @@ function addSteps(program: Command, clock: Clock, show: (outcome: Outcome) => vo
 
   program
     .command('raise-lifetime')
-    .description('keep every key for longer tokens, as after adding a token kind')
+    .description('Raises the token lifetime of every key, for example before you add a token kind.')
     .argument('<file>')
-    .argument('<duration>', 'the longest expiresIn, plus jwt.leeway', (text) => duration(text, 1))
+    .argument('<duration>', 'Give the longest expiresIn, plus jwt.leeway.', (text) =>
+      duration(text, 1),
+    )
     .action(async (file: string, seconds: number) => {
       const ring = await saveRing(file, async () =>
         withLifetime(await loadRing(file), seconds, { mayLower: false }),
@@ -173,7 +193,7 @@ function addSteps(program: Command, clock: Clock, show: (outcome: Outcome) => vo
 function addReports(program: Command, terminal: Terminal, show: (outcome: Outcome) => void): void {
   program
     .command('list <file>')
-    .description("show each key's state and dates")
+    .description('Shows the state and the dates of each key.')
     .action(async (file: string) => {
       const keys = listKeys(await loadRing(file), terminal.clock());
       show({ data: { keys }, text: keyTable(keys) });
@@ -181,8 +201,8 @@ function addReports(program: Command, terminal: Terminal, show: (outcome: Outcom
 
   program
     .command('jwks <file>')
-    .description('print the public keys as a JWK set')
-    .option('--private', 'print the private keys and secrets instead')
+    .description('Prints the public keys as a JWK set.')
+    .option('--private', 'Prints the private keys and secrets instead.')
     .action(async (file: string, flags: { private?: boolean }) => {
       const { keys } = await loadRing(file);
       const data = {
@@ -193,20 +213,25 @@ function addReports(program: Command, terminal: Terminal, show: (outcome: Outcom
 
   program
     .command('inspect')
-    .description('decode the token on standard input, and say whether a ring accepts it')
-    .option('--ring <file>', 'a ring file, or any JWK set')
-    .option('--kind <name>', 'check it as one of tokenKinds, not as an access token')
-    .option('--issuer <iss>', "the application's jwt.issuer")
-    .option('--audience <aud...>', "the application's jwt.audience")
-    .option('--leeway <duration>', "the application's jwt.leeway", (text) => duration(text, 0))
-    .option('--insist-on-kid', "the application's insistOnKid")
+    .description('Decodes the token on standard input, and says whether a key ring accepts it.')
+    .option('--ring <file>', 'Verifies the token with this ring file, or with any JWK set.')
+    .option('--kind <name>', 'Checks the token as this token kind, and not as an access token.')
+    .option('--issuer <iss>', "Give your application's jwt.issuer.")
+    .option('--audience <aud...>', "Give your application's jwt.audience.")
+    .option('--leeway <duration>', "Give your application's jwt.leeway.", (text) =>
+      duration(text, 0),
+    )
+    .option('--insist-on-kid', 'Pass this flag if your application sets insistOnKid.')
     .action(async (flags: TokenRules & { ring?: string }, command: Command) => {
       const ring = flags.ring === undefined ? undefined : await loadVerifyingKeys(flags.ring);
       if (terminal.stdin.isTTY) {
         terminal.printError('Paste the token, then press Enter and Ctrl-D.\n');
       }
       const token = await readToken(terminal.stdin);
-      if (token === '') command.error('error: there is no token on standard input');
+      if (token === '')
+        command.error(
+          'error: there is no token on standard input. Run `echo "$TOKEN" | npx jwt-keys inspect`.',
+        );
       const data = await inspectToken(token, ring, flags, terminal.clock);
       show({ data, text: inspectionText(data), refused: data.verdict === 'refused' });
     });

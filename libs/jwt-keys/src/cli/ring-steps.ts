@@ -35,10 +35,7 @@ export async function generate(
   options: StepOptions,
 ): Promise<RingDocument> {
   if (replaced !== undefined) {
-    throwUnlessForced(
-      options,
-      'the file exists, and a new ring in its place would log everyone out.',
-    );
+    throwUnlessForced(options, 'the file exists, and replacing it would log everyone out.');
   }
   const { now } = options;
   const signer = typeof replaced === 'object' ? signerAt(replaced.keys, now) : undefined;
@@ -55,7 +52,8 @@ export async function rotate(
   const { now, publishFor } = options;
   const ring = withLifetime(given, options.tokenLifetime, { mayLower: false });
   const signer = signerAt(ring.keys, now);
-  if (signer === undefined) throw new Error('this set has no key that signs, so it cannot rotate.');
+  if (signer === undefined)
+    throw new Error('this set has no key that signs, so it cannot be rotated.');
   const waiting = ring.keys.filter((entry) => entry !== signer && isWaiting(entry, now));
   if (waiting[0] !== undefined) {
     throwUnlessForced(
@@ -66,14 +64,14 @@ export async function rotate(
   if (publishFor < JWKS_MAX_AGE + MARGIN_SECONDS) {
     throwUnlessForced(
       options,
-      `verifiers need ${JWKS_MAX_AGE + MARGIN_SECONDS} s to see a new key, and would refuse its tokens until then.`,
+      `other services need ${JWKS_MAX_AGE + MARGIN_SECONDS} s to see a new key, and would reject its tokens until then. Pass a longer \`--publish-for\`.`,
     );
   }
   const alg = options.alg ?? signer.key.alg;
   if (ring.keys.filter(({ key }) => key.alg === alg).length >= MAX_ATTEMPTS) {
     throwUnlessForced(
       options,
-      `only an application with \`insistOnKid\` takes more than ${MAX_ATTEMPTS} ${alg} keys. Run \`retire\` first.`,
+      `only an application with \`insistOnKid\` accepts more than ${MAX_ATTEMPTS} ${alg} keys. Run \`retire\` first.`,
     );
   }
   const at = now + publishFor * 1000;
@@ -101,7 +99,8 @@ export async function retire(
     const canRetire = (entry: FileKey): boolean =>
       entry !== signer && !isWaiting(entry, now) && retirementRisk(entry, now) === undefined;
     const keys = ring.keys.filter((entry) => !canRetire(entry));
-    if (keys.length === 0) throw new Error('every key has expired, and a ring needs one.');
+    if (keys.length === 0)
+      throw new Error('every key has expired, and a key ring needs at least one key.');
     return { ...ring, keys };
   }
 
@@ -121,7 +120,8 @@ export async function retire(
       entry === signer ? { ...entry, signsUntil: next?.signsFrom } : entry,
     );
   }
-  if (keys.length === 0) throw new Error('that is the last key, and a ring needs one.');
+  if (keys.length === 0)
+    throw new Error('that is the last key, and a key ring needs at least one key.');
   return { ...ring, keys };
 }
 
@@ -145,7 +145,8 @@ export function withLifetime(
 /** Returns the reason if a token that this key signed may still be valid. */
 function retirementRisk(entry: FileKey, now: number): string | undefined {
   if (isWaiting(entry, now + MARGIN_SECONDS * 1000)) return undefined;
-  if (isWaiting(entry, now)) return 'is about to sign, and may have begun where a clock is ahead.';
+  if (isWaiting(entry, now))
+    return 'is about to sign, and a replica whose clock is ahead may already sign with it.';
   if (entry.signsUntil === undefined) {
     return 'has no "signs_until", so its tokens may still be valid.';
   }
@@ -168,7 +169,7 @@ async function newKey(
 
 function throwUnlessForced({ force }: StepOptions, reason: string): void {
   if (force !== true) {
-    throw new UnsafeStep(`${reason} Nothing was changed; \`--force\` goes ahead.`);
+    throw new UnsafeStep(`${reason} Nothing was changed. To do it anyway, add \`--force\`.`);
   }
 }
 

@@ -12,9 +12,22 @@ import { rememberResponses, responseOf } from '../third-party/passport-responses
 import type { AnyUser, AuthUser, VerifiedClaims } from '../users/user.js';
 
 /**
- * A Passport `jwt` strategy that uses the module's verifier. List it as a provider instead of your
- * own strategy, and `AuthGuard('jwt')` gets key rotation and revocation. The `jwt` options say
- * where to look for tokens.
+ * This Passport `jwt` strategy verifies tokens with the module's keys. List it as a provider
+ * instead of your own strategy, and `AuthGuard('jwt')` gets key rotation and revocation. The `jwt`
+ * options say where to look for tokens.
+ *
+ * @example
+ * ```ts
+ * import { Module } from '@nestjs/common';
+ * import { JwtKeysModule } from 'nestjs-jwt-keys';
+ * import { JwtKeysStrategy } from 'nestjs-jwt-keys/passport';
+ *
+ * @Module({
+ *   imports: [JwtKeysModule.forRoot({ global: false, keys: [{ secret: process.env.JWT_SECRET }] })],
+ *   providers: [JwtKeysStrategy],
+ * })
+ * export class AuthModule {}
+ * ```
  */
 @Injectable()
 export class JwtKeysStrategy<U extends AnyUser = AuthUser> extends PassportStrategy(
@@ -42,6 +55,7 @@ export class JwtKeysStrategy<U extends AnyUser = AuthUser> extends PassportStrat
     return user;
   }
 
+  /** Passport calls this method for each request. Override `validate`, and not this method. */
   override authenticate(request: object): void {
     this.runAuthentication(request).catch((error: Error) =>
       error instanceof AuthenticationFailed ? this.fail(error, 401) : this.error(error),
@@ -67,7 +81,7 @@ export class JwtKeysStrategy<U extends AnyUser = AuthUser> extends PassportStrat
     const result = await this.validate(found.auth as VerifiedClaims, found.user as AnyUser as U);
     // As in any Nest strategy, an array holds the user and the `authInfo`.
     const [user, auth = found.auth]: unknown[] = Array.isArray(result) ? result : [result];
-    if (!user) throw new AuthenticationFailed(undefined, { reason: '`validate` gave no user' });
+    if (!user) throw new AuthenticationFailed(undefined, { reason: '`validate` returned no user' });
     return { user: user as AuthUser, auth };
   }
 }

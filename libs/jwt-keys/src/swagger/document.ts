@@ -16,11 +16,17 @@ import { scan } from './scan.js';
 import { SecuritySchemes } from './security.js';
 import { addVersions } from './versions.js';
 
-/** The options of `SwaggerModule.createDocument`, and two more. */
+/** `createOpenApiDocument` takes the options of `SwaggerModule.createDocument`, and two more. */
 export interface OpenApiOptions extends SwaggerDocumentOptions {
-  /** Describes only this version, plus the routes that have no version. */
+  /**
+   * Describes only this API version, plus the routes that have no version. By default, the document
+   * describes all versions.
+   */
   version?: string;
-  /** Security schemes for authenticators, by the names that the route audit shows. */
+  /**
+   * Sets the security schemes of authenticators, by the names that the route audit shows. By
+   * default, each authenticator describes itself.
+   */
   authenticators?: Readonly<Record<string, SecurityScheme>>;
 }
 
@@ -28,6 +34,18 @@ export interface OpenApiOptions extends SwaggerDocumentOptions {
  * Use this instead of `SwaggerModule.createDocument`. It lists the paths that are really served,
  * and adds the security schemes, error responses and version parameter of each route's policies.
  * The application must have started, so pass `SwaggerModule.setup` a function that calls it.
+ *
+ * @example
+ * ```ts
+ * import type { INestApplication } from '@nestjs/common';
+ * import { DocumentBuilder, SwaggerModule } from '@nestjs/swagger';
+ * import { createOpenApiDocument } from 'nestjs-jwt-keys/swagger';
+ *
+ * export function setUpSwagger(app: INestApplication) {
+ *   const config = new DocumentBuilder().setTitle('Notes').build();
+ *   SwaggerModule.setup('docs', app, () => createOpenApiDocument(app, config));
+ * }
+ * ```
  */
 export function createOpenApiDocument(
   app: INestApplication,

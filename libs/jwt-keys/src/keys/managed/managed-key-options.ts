@@ -14,33 +14,36 @@ import { ManagedKeys } from './managed-keys.js';
 import { RingCipher } from './ring-cipher.js';
 
 /**
- * A secret of at least 32 random bytes. `undefined`, for example from an unset environment
- * variable, stops start-up.
+ * An encryption secret has at least 32 random bytes. Make one with `openssl rand -base64 32`.
+ * Start-up stops if it is `undefined`, for example because an environment variable is not set.
  */
 export type EncryptionSecret = string | Uint8Array | KeyFile | undefined;
 
-/** The options of {@link managedKeys}. */
+/** These options set the algorithm, the schedule and the encryption of {@link managedKeys}. */
 export interface ManagedKeysOptions {
-  /** The algorithm of new keys. The default is ES256. */
+  /** Sets the algorithm of new keys. The default is `'ES256'`. */
   readonly alg?: Algorithm;
-  /** How long each key signs. The default is 30 days. */
+  /** Sets how long each key signs, from 10 seconds to 3650 days. The default is 30 days. */
   readonly rotateEvery?: Duration;
   /**
-   * The secret that encrypts the key ring in the store. In a list, the first secret encrypts, and
-   * every secret can decrypt.
+   * This secret encrypts the key ring in the store, and is required. If you give a list, the first
+   * secret encrypts, and every secret can decrypt.
    */
   readonly encryptWith: EncryptionSecret | readonly EncryptionSecret[];
   /**
-   * How long verifiers may cache the published keys. The default is 5 minutes, or half of
+   * Sets how long other services may cache the public keys. The default is 5 minutes, or half of
    * `rotateEvery` if that is shorter.
    */
   readonly jwksMaxAge?: Duration;
   /**
-   * How long a replica keeps signing while it cannot reach the store. The default is one day, or
-   * `rotateEvery` if that is shorter.
+   * Sets how long a replica keeps signing while it cannot reach the store. The default is one day,
+   * or `rotateEvery` if that is shorter.
    */
   readonly maxOutage?: Duration;
-  /** Keys that you used before `managedKeys`. They verify tokens, and never sign. */
+  /**
+   * Lists the keys that you used before `managedKeys`. They verify tokens, and never sign. By
+   * default there are none.
+   */
   readonly alsoAccept?: readonly KeyOptions[];
 }
 
@@ -52,6 +55,18 @@ const MAX_LIVE_KEYS = 200;
 /**
  * Generates, publishes and retires signing keys on a schedule. Pass the result as the `keys`
  * option. The key ring is kept encrypted in `store`, so all replicas share it.
+ *
+ * @example
+ * ```ts
+ * import { Redis } from 'ioredis';
+ * import { JwtKeysModule, managedKeys } from 'nestjs-jwt-keys';
+ * import { redisStore } from 'nestjs-jwt-keys/redis';
+ *
+ * JwtKeysModule.forRoot({
+ *   store: redisStore(new Redis()),
+ *   keys: managedKeys({ rotateEvery: '30 days', encryptWith: process.env.RING_SECRET }),
+ * });
+ * ```
  */
 export function managedKeys(options: ManagedKeysOptions): KeySource {
   return new ManagedSource(options);
@@ -67,11 +82,15 @@ class ManagedSource extends KeySource {
 
   read(moduleOptions: OptionReader, { hasStore, insistOnKid }: KeySettings): OpenKeys {
     const options = moduleOptions.section('keys', this.#options);
-    if (!hasStore) options.addError('', 'managedKeys keeps its ring in `store`, so name one.');
+    if (!hasStore)
+      options.addError(
+        '',
+        'managedKeys keeps its key ring in `store`, which is not set. Add `store: redisStore(redis)` or `store: postgresStore(pool)`.',
+      );
     const alg = options.oneOf('alg', ALGORITHMS) ?? 'ES256';
     const rotateEvery = options.duration('rotateEvery', 10) ?? 30 * DAY;
     if (rotateEvery > 3650 * DAY) {
-      options.addError('rotateEvery', 'must be at most 3650 days. A number is seconds.');
+      options.addError('rotateEvery', 'must be at most 3650 days. A number is read as seconds.');
     }
     const [cipher, ...olderCiphers] = readCiphers(options);
     const margin = Math.min(MARGIN_SECONDS, rotateEvery / 4);
@@ -81,7 +100,7 @@ class ManagedSource extends KeySource {
     if (jwksMaxAge + margin > rotateEvery) {
       options.addError(
         'jwksMaxAge',
-        `must be at least ${margin} s under \`rotateEvery\`, so that verifiers see each key before it signs.`,
+        `must be at least ${margin} s shorter than \`rotateEvery\`, so that other services see each key before it signs.`,
       );
     }
     const maxOutage = options.duration('maxOutage', 30) ?? Math.min(DAY, rotateEvery);
@@ -95,7 +114,7 @@ class ManagedSource extends KeySource {
       }
       if ((tokenLifetime + maxOutage + MARGIN_SECONDS) / rotateEvery > MAX_LIVE_KEYS) {
         throw new ConfigurationError([
-          `keys.rotateEvery: over ${MAX_LIVE_KEYS} keys would be in use at once. Rotate less often, ` +
+          `keys.rotateEvery: more than ${MAX_LIVE_KEYS} keys would be in use at once. Rotate less often, ` +
             `or shorten \`${longestKind ? `tokenKinds.${longestKind}` : 'jwt'}.expiresIn\` or \`maxOutage\`.`,
         ]);
       }

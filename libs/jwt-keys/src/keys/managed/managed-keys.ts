@@ -96,7 +96,7 @@ export class ManagedKeys extends ReloadingKeys {
     if (!this.isPastMaxOutage()) return super.signer();
     throw new Unavailable(
       'store_unavailable',
-      `the key ring was not read for longer than \`maxOutage\`, so its signer may be retired: ${this.failure}`,
+      `the key ring could not be read for longer than \`maxOutage\`, so other replicas may have retired its signing key: ${this.failure}`,
     );
   }
 
@@ -104,7 +104,8 @@ export class ManagedKeys extends ReloadingKeys {
     let kid: string | undefined;
     await this.applyEdit((plan) => (kid = plan.rotate(immediately)));
     const info = this.describe().find((key) => key.kid === kid);
-    if (info === undefined) throw new Error('The new key was withdrawn at once.');
+    if (info === undefined)
+      throw new Error('The new key was withdrawn before the rotation finished.');
     return info;
   }
 
@@ -113,7 +114,7 @@ export class ManagedKeys extends ReloadingKeys {
       const { keys, withdrawn } = plan.ring;
       if (!keys.some((key) => key.kid === kid) && !withdrawn.includes(kid)) {
         throw new RangeError(
-          `No managed key has the kid ${quote(kid)}. A key in \`alsoAccept\` is removed in the options.`,
+          `No managed key has the kid ${quote(kid)}. To remove a key of \`alsoAccept\`, delete it from that option.`,
         );
       }
       plan.withdraw(kid);
@@ -199,7 +200,7 @@ export class ManagedKeys extends ReloadingKeys {
       if (ring !== undefined) return { jwe, ring, cipher };
     }
     throw new Error(
-      'no secret in `encryptWith` opens the stored key ring, which was left as it is. ' +
+      'no secret in `encryptWith` decrypts the stored key ring, which was left as it is. ' +
         'List the secret that encrypted it: `encryptWith: [newSecret, oldSecret]`.',
     );
   }

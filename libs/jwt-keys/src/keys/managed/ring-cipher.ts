@@ -37,6 +37,8 @@ export class RingCipher {
       ring: StoredRing;
     };
     if (stored.version === VERSION) return stored.ring;
-    throw new Error('the stored key ring was written by a later release. It was left as it is.');
+    throw new Error(
+      'the stored key ring was written by a later release of nestjs-jwt-keys. It was left as it is. Upgrade the package.',
+    );
   }
 }

@@ -5,9 +5,10 @@ import { fileURLToPath } from 'node:url';
 /** The size limit of a key file and of a ring file. */
 const MAX_FILE_BYTES = 1024 * 1024;
 
-export const PROBABLY_UNSET = 'If it comes from an environment variable, that is probably unset.';
+export const PROBABLY_UNSET =
+  'If it comes from an environment variable, that variable is probably unset.';
 
-/** A key that is kept in a file. See {@link keyFile}. */
+/** Refers to a key that is kept in a file. Create one with {@link keyFile}. */
 export class KeyFile {
   // This is private so that it is never logged: it is easy to pass a key instead of its path.
   readonly #path: unknown;
@@ -31,6 +32,15 @@ export class KeyFile {
 /**
  * Names the file that holds a `secret`, `privateKey` or `publicKey`. It is read once, at start-up.
  * A relative path starts at the working directory.
+ *
+ * @example
+ * ```ts
+ * import { JwtKeysModule, keyFile } from 'nestjs-jwt-keys';
+ *
+ * JwtKeysModule.forRoot({
+ *   keys: [{ kid: '2026-12', privateKey: keyFile('/run/secrets/jwt.pem') }],
+ * });
+ * ```
  */
 export function keyFile(path: string | URL | undefined): KeyFile {
   return new KeyFile(path);
@@ -39,10 +49,10 @@ export function keyFile(path: string | URL | undefined): KeyFile {
 export function absolutePath(path: unknown): string {
   if (path instanceof URL) return fileURLToPath(path);
   if (typeof path !== 'string' || path === '') {
-    throw new TypeError(`names no file. ${PROBABLY_UNSET}`);
+    throw new TypeError(`was given no path. ${PROBABLY_UNSET}`);
   }
   if (path.length > 1024 || /[\r\n]|-----BEGIN|"kty"|^LS0tLS1|^MI[GI][\w+/]{60}/.test(path)) {
-    throw new TypeError('was given a key where the path of its file belongs.');
+    throw new TypeError('was given a key instead of the path of a file.');
   }
   return resolve(path);
 }
@@ -51,7 +61,7 @@ export function checkFile(stats: { size: number; isDirectory(): boolean }): void
   if (stats.isDirectory()) {
     throw new TypeError('it is a folder (Docker makes one when the file to mount is missing)');
   }
-  if (stats.size > MAX_FILE_BYTES) throw new RangeError('it is over 1 MiB');
+  if (stats.size > MAX_FILE_BYTES) throw new RangeError('it is larger than 1 MiB');
 }
 
 export function readError(path: string, error: unknown): Error {

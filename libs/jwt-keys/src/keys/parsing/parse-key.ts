@@ -32,15 +32,15 @@ const UNSUPPORTED_FORMATS: readonly (readonly [RegExp, string])[] = [
   [
     /BEGIN\s*OPENSSH\s*PRIVATE/,
     "is in OpenSSH's own format. Convert a copy with `ssh-keygen -p -m PKCS8 -f COPY` " +
-      '(not every OpenSSH can, for Ed25519), or make a key with `openssl genpkey -algorithm ed25519`.',
+      '(some versions of OpenSSH cannot convert Ed25519), or make a key with `openssl genpkey -algorithm ed25519`.',
   ],
   [
     /(ssh-(rsa|dss|ed25519)|ecdsa-sha2-nistp\d+)\s+AAAA|BEGIN\s*SSH2\s*PUBLIC/,
-    'is an SSH public key. Convert it with `ssh-keygen -e -m PKCS8 -f FILE` (not every OpenSSH can, for Ed25519).',
+    'is an SSH public key. Convert it with `ssh-keygen -e -m PKCS8 -f FILE` (some versions of OpenSSH cannot convert Ed25519).',
   ],
   [
     /PuTTY-User-Key-File/,
-    'is a PuTTY key. Convert it with `puttygen FILE -O private-openssh`, then to PEM.',
+    'is a PuTTY key. Convert it with `puttygen FILE -O private-openssh`, and then convert the result to PEM.',
   ],
   [/BEGIN\s*PGP/, 'is a PGP key, which cannot sign tokens.'],
 ];
@@ -68,9 +68,9 @@ export function readAsymmetric(
   const advice = {
     secret: 'holds a shared secret. Give it as `secret`.',
     public:
-      'holds a public key, which cannot sign. Give it as `publicKey`, or the private key here.',
+      'holds a public key, which cannot sign. Give it as `publicKey`, or give the private key here.',
     private:
-      'holds a private key. Give it as `privateKey`, or give its public half here: ' +
+      'holds a private key. Give it as `privateKey`, or give its public key here. This command prints the public key: ' +
       '`openssl pkey -in FILE -pubout`.',
   };
   throw new TypeError(advice[type]);
@@ -88,9 +88,9 @@ export function readSecret(given: unknown): ParsedKey {
   if (parsed.key.symmetricKeySize === 0) throw new TypeError(`is empty. ${PROBABLY_UNSET}`);
   if (parsed.key.type !== 'secret' || looksLikeKey(parsed.key.export())) {
     throw new TypeError(
-      'holds a key (PEM, DER, SSH or JWK), not a shared secret. Whoever has a public key could ' +
-        'sign with it as a secret. Give it as `privateKey` or `publicKey`; a JWK of the type ' +
-        '"oct" is accepted as an object.',
+      'holds a key (PEM, DER, SSH or JWK), not a shared secret. If a public key were used as a ' +
+        'secret, anyone could sign tokens. Give it as `privateKey` or `publicKey`. If it is a JWK ' +
+        'of the type "oct", pass it as an object.',
     );
   }
   return parsed;
@@ -109,7 +109,7 @@ function secretOfFile(bytes: Buffer): string | Buffer {
   const legacy = bytes.toString('latin1');
   if (legacy.endsWith('\n') && !hasControlCharacters(legacy) && isMostlyAscii(legacy, 0.8)) {
     throw new TypeError(
-      'is text in a legacy code page, so its bytes are in doubt. Save the file as UTF-8.',
+      'is saved in a legacy encoding, so it is unclear which bytes are the secret. Save the file as UTF-8.',
     );
   }
   return bytes;
@@ -130,9 +130,10 @@ function parse(value: unknown, wanted: string, passphrase: Passphrase): ParsedKe
   if (value instanceof X509Certificate) return { key: value.publicKey };
   if (typeof value === 'string') return parseString(value, wanted, passphrase);
   if (types.isUint8Array(value)) return parseBytes(Buffer.from(value), wanted, passphrase);
-  if (types.isPromise(value)) throw new TypeError('is a promise. Await it, in `forRootAsync`.');
+  if (types.isPromise(value))
+    throw new TypeError('is a promise. Await it in the `useFactory` of `forRootAsync`.');
   if (isRecord(value)) return parseJwk(value);
-  throw new TypeError('must be text, bytes, a JWK, a KeyObject or `keyFile(path)`.');
+  throw new TypeError('must be a string, bytes, a JWK, a KeyObject or `keyFile(path)`.');
 }
 
 /**
@@ -152,7 +153,7 @@ function parseBytes(bytes: Buffer, wanted: string, passphrase: Passphrase): Pars
   const text = decodeText(bytes) ?? bytes.toString('latin1');
   if (hasPem(text) || !hasControlCharacters(text)) return parseString(text, wanted, passphrase);
   throw new TypeError(
-    'is neither PEM, a JWK nor DER that can be opened. If it is encrypted, check `passphrase`. ' +
+    'cannot be read as PEM, DER or a JWK. If it is encrypted, check `passphrase`. ' +
       'Unpack a PKCS#12 file (.p12, .pfx) with `openssl pkcs12 -in FILE -nodes`.',
   );
 }
@@ -196,10 +197,10 @@ function parsePem(blocks: PemBlock[], wanted: string, passphrase: Passphrase): K
     throw new TypeError(`has no key in its PEM${labels && `, only ${labels}`}.`);
   }
   if (others.some((other) => other.text !== block.text)) {
-    throw new TypeError(`holds ${others.length + 1} keys. List each as an entry of its own.`);
+    throw new TypeError(`holds ${others.length + 1} keys. List each key as a separate entry.`);
   }
   if (block.encrypted && passphrase === undefined) {
-    throw new TypeError(`is encrypted, and has no \`passphrase\` beside it. ${PROBABLY_UNSET}`);
+    throw new TypeError(`is encrypted, and its entry has no \`passphrase\`. ${PROBABLY_UNSET}`);
   }
   const key = attempt(() =>
     privateKeys.includes(block)
@@ -210,7 +211,7 @@ function parsePem(blocks: PemBlock[], wanted: string, passphrase: Passphrase): K
   throw new TypeError(
     block.encrypted
       ? 'cannot be decrypted: `passphrase` is wrong, or the key is damaged.'
-      : `is damaged: the text in its ${block.label} block is not such a key. Copy it again, whole.`,
+      : `is damaged: its ${block.label} block does not hold a valid key. Copy the whole key again.`,
   );
 }
 
@@ -233,8 +234,8 @@ function parseJson(withPreamble: string): Record<string, unknown> {
   const value = attempt<unknown>(() => JSON.parse(text)) ?? attempt(() => JSON.parse(unescaped));
   if (isRecord(value)) return value;
   throw new TypeError(
-    'looks like a JWK but is not valid JSON. It may be cut short, or a shell took its quotes, ' +
-      'or it has a comment or a comma too many.',
+    'looks like a JWK but is not valid JSON. Check that it is complete, that a shell has not ' +
+      'removed its quotes, and that it has no comment and not a comma too many.',
   );
 }
 
@@ -244,7 +245,7 @@ export function parseJwk(jwk: Record<string, unknown>): ParsedKey {
     const [only] = jwk.keys as unknown[];
     if (jwk.keys.length === 1 && isRecord(only) && !('keys' in only)) return parseJwk(only);
     throw new TypeError(
-      `is a set of ${jwk.keys.length} keys. List each as an entry, or use \`keyRingFile(path)\`.`,
+      `is a set of ${jwk.keys.length} keys. List each key as a separate entry, or use \`keyRingFile(path)\`.`,
     );
   }
   if (typeof jwk.kty !== 'string') throw new TypeError('is not a JWK: it has no "kty".');

@@ -38,8 +38,8 @@ export function pemBlocks(input: string): PemBlock[] {
     const end = rest.search(END);
     if (end < 0) {
       throw new TypeError(
-        'is cut short: its PEM has no END line. In a .env file, put a value of several lines ' +
-          'in double quotes, or write its line ends as \\n.',
+        'is incomplete: its PEM has no END line. In a .env file, put a value of several lines ' +
+          'in double quotes, or write its line breaks as \\n.',
       );
     }
     const packed = rest.slice(0, end).replace(/[\s"']/g, '');

@@ -17,8 +17,8 @@ import { bindKey, type KeyBinding } from '../ring/bind-key.js';
 import type { RingKey } from '../ring/ring-key.js';
 
 /**
- * A key in any supported format. `undefined`, for example from an unset environment variable, stops
- * start-up.
+ * A key can be PEM, DER, a JWK, one of Node's key objects or `keyFile(path)`. Start-up stops if it
+ * is `undefined`, for example because an environment variable is not set.
  */
 export type KeyInput =
   | string
@@ -31,27 +31,27 @@ export type KeyInput =
   | JWK
   | undefined;
 
-/** One key of the ring: a `secret`, a `privateKey` or a `publicKey`. */
+/** Describes one key of the key ring. It must have a `secret`, a `privateKey` or a `publicKey`. */
 export type KeyOptions = {
   /**
-   * The key id, which is written in the header of its tokens. For a JWK, the default is its own
-   * `kid`.
+   * Sets the key's id, which is written in the header of each token that the key signs. By default
+   * a JWK keeps its own `kid`, and any other key has no id.
    */
   readonly kid?: string;
   /**
-   * The algorithm. The default is a JWK's own `alg`, or else HS256, RS256, EdDSA or the curve's
-   * algorithm, depending on the key type.
+   * Sets the one algorithm that the key is used with. The default is a JWK's own `alg`, or else
+   * HS256, RS256, EdDSA or the curve's algorithm, depending on the type of the key.
    */
   readonly alg?: Algorithm | 'Ed25519';
   /**
-   * Allows a secret that is shorter than its hash, or an RSA key under 2048 bits. Use it during a
-   * migration.
+   * Allows a secret that is shorter than its hash, or an RSA key under 2048 bits. Use it only
+   * during a migration. By default, a weak key stops start-up.
    */
   readonly allowWeak?: boolean;
 } & (
   | {
       /**
-       * A shared secret that signs and verifies with HMAC. A string is used as its exact UTF-8
+       * This shared secret signs and verifies tokens with HMAC. A string is used as its exact UTF-8
        * bytes.
        */
       readonly secret: KeyInput;
@@ -59,16 +59,16 @@ export type KeyOptions = {
       readonly publicKey?: never;
     }
   | {
-      /** A private key, which signs and verifies tokens. */
+      /** This private key signs and verifies tokens. */
       readonly privateKey: KeyInput;
-      /** The passphrase of an encrypted `privateKey`. */
+      /** Decrypts an encrypted `privateKey`. By default there is no passphrase. */
       readonly passphrase?: string | Uint8Array;
-      /** This is optional. If you give it, it must be the public key of `privateKey`. */
+      /** If you give this key, it must match `privateKey`. By default it is derived from that key. */
       readonly publicKey?: KeyInput;
       readonly secret?: never;
     }
   | {
-      /** A public key, which only verifies tokens. */
+      /** This public key verifies tokens, and cannot sign them. */
       readonly publicKey: KeyInput;
       readonly secret?: never;
       readonly privateKey?: never;
@@ -112,7 +112,11 @@ export function readKeyList(
     if (kid === undefined) continue;
     const first = firstWithKid.get(kid);
     if (first === undefined) firstWithKid.set(kid, index);
-    else reader.addError('kid', `is already the kid of ${name}[${first}]. Give each key its own.`);
+    else
+      reader.addError(
+        'kid',
+        `is already the kid of ${name}[${first}]. Give each key a different kid.`,
+      );
   }
   return keys;
 }
@@ -135,7 +139,7 @@ function warnIfNotForSigning({ jwk }: ParsedKey, path: string): void {
 function readKey(entry: OptionReader, binding: KeyBinding): RingKey | undefined {
   const passphrase = entry.checked<Passphrase>(
     'passphrase',
-    'text or bytes',
+    'a string or bytes',
     (value) => typeof value === 'string' || types.isUint8Array(value),
   );
   const given = FIELDS.filter((field) => entry.value(field) !== undefined);
@@ -166,7 +170,7 @@ function readKey(entry: OptionReader, binding: KeyBinding): RingKey | undefined 
   if (key !== undefined && publicKey !== undefined && !key.verifiesAs(publicKey)) {
     entry.addError(
       'publicKey',
-      'is not the other half of `privateKey`. Give it an entry of its own.',
+      'is not the public key of `privateKey`. List it as a separate entry.',
     );
   }
   return key;

@@ -12,8 +12,8 @@ import type { RingKey } from '../ring/ring-key.js';
 import { type KeyOptions, readKeyList } from './key-list.js';
 
 /**
- * A list of keys, or the result of `managedKeys()` or `keyRingFile()`. In a list, the first key
- * that can sign is the signing key.
+ * The `keys` option takes a list of keys, or the result of `managedKeys()` or `keyRingFile()`. In a
+ * list, the first key that can sign is the signing key.
  */
 export type KeysOption = readonly KeyOptions[] | KeySource;
 

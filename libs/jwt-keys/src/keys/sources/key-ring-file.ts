@@ -20,15 +20,26 @@ import { type KeyOptions, readKeyList } from './key-list.js';
 import { ReloadingKeys } from './reloading-keys.js';
 import { type FileKey, parseRing, type RingDocument } from './ring-document.js';
 
-/** The options of {@link keyRingFile}. */
+/** You can pass these options as the second argument of {@link keyRingFile}. */
 export interface KeyRingFileOptions {
-  /** Keys that you used before the ring file. They verify tokens, and never sign. */
+  /**
+   * Lists the keys that you used before the ring file. They verify tokens, and never sign. By
+   * default there are none.
+   */
   readonly alsoAccept?: readonly KeyOptions[];
 }
 
 /**
  * Loads keys from a JWK set file, which the `jwt-keys` command maintains. Changes to the file apply
  * without a restart. If the file becomes invalid, the last valid keys stay in use.
+ *
+ * @example
+ * ```ts
+ * import { JwtKeysModule, keyRingFile } from 'nestjs-jwt-keys';
+ *
+ * // Create the file with `npx jwt-keys generate ring.json`.
+ * JwtKeysModule.forRoot({ keys: keyRingFile('ring.json') });
+ * ```
  */
 export function keyRingFile(
   path: string | URL | undefined,
@@ -97,7 +108,7 @@ class FileKeys extends ReloadingKeys {
       // everyone out.
       const advice = existsSync(this.settings.path)
         ? ''
-        : ' `npx jwt-keys generate FILE` makes a new ring.';
+        : ' To create a key ring, run `npx jwt-keys generate FILE`.';
       throw new ConfigurationError([`keys: ${messageOf(error)}${advice}`]);
     }
   }
@@ -126,7 +137,9 @@ class FileKeys extends ReloadingKeys {
     const { alsoAccept } = this.settings;
     const duplicate = alsoAccept.find(({ kid }) => kid && keys.some(({ key }) => key.kid === kid));
     if (duplicate !== undefined) {
-      throw new Error(`the kid ${quote(duplicate.kid)} is in \`alsoAccept\` too.`);
+      throw new Error(
+        `the kid ${quote(duplicate.kid)} is in \`alsoAccept\` too. Remove it from that option.`,
+      );
     }
     const schedule = [...keys, ...alsoAccept.map((key) => ({ key }))];
     const tooManyKeys = tooManyKeysError(
@@ -159,13 +172,13 @@ class FileKeys extends ReloadingKeys {
       const problem =
         `the key ${quote(short.key.kid)} is kept for tokens of ${short.tokenLifetime} s, but those of ` +
         `\`tokenKinds.${longestKind}\` are accepted for ${needed} s, so \`jwt-keys retire\` would end ` +
-        `some early. Run \`npx jwt-keys raise-lifetime ${this.settings.path} ${Math.ceil(needed)}\`.`;
+        `some tokens early. Run \`npx jwt-keys raise-lifetime ${this.settings.path} ${Math.ceil(needed)}\`.`;
       if (this.#last === undefined) throw new Error(problem);
       return logger.warn(`In ${this.settings.path}, ${problem}`);
     }
     logger.warn(
       `Tokens are accepted for ${needed} s, but ${this.settings.path} says ${short.tokenLifetime} s ` +
-        `for the key ${quote(short.key.kid)}, so \`jwt-keys retire\` could end some early. ` +
+        `for the key ${quote(short.key.kid)}, so \`jwt-keys retire\` could end some tokens early. ` +
         'Pass `--token-lifetime` to the next `rotate` or `retire`.',
     );
   }

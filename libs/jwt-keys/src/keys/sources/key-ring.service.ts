@@ -3,11 +3,11 @@ import type { JWK } from 'jose';
 import type { KeyInfo } from '../ring/key-schedule.js';
 import { OwnKeys } from '../ring/key-source.js';
 
-/** The options of {@link KeyRingService.rotate}. */
+/** You can pass these options to {@link KeyRingService.rotate}. */
 export interface RotateOptions {
   /**
-   * Makes the next key sign at once. Verifiers with a cached key set may reject the new tokens for
-   * a while.
+   * Makes the next key sign at once, even if it is very new. Other services may then reject the new
+   * tokens until they fetch the public keys again. The default is `false`.
    */
   readonly immediately?: boolean;
 }
@@ -15,6 +15,22 @@ export interface RotateOptions {
 /**
  * Lists and manages the application's own keys at run time. `rotate` and `withdraw` work only with
  * `managedKeys`.
+ *
+ * @example
+ * ```ts
+ * import { Injectable } from '@nestjs/common';
+ * import { KeyRingService } from 'nestjs-jwt-keys';
+ *
+ * @Injectable()
+ * export class IncidentService {
+ *   constructor(private readonly ring: KeyRingService) {}
+ *
+ *   async handleLeak(kid: string) {
+ *     await this.ring.withdraw(kid);
+ *     return this.ring.list();
+ *   }
+ * }
+ * ```
  */
 @Injectable()
 export class KeyRingService {
@@ -33,8 +49,8 @@ export class KeyRingService {
 
   /**
    * Switches signing to the next key, without logging anyone out. The switch is immediate, unless
-   * the key is so new that verifiers may not have it yet. Resolves to that key, whose `signsFrom`
-   * gives the time of the switch.
+   * the key is so new that other services may not have it yet. Resolves to that key, whose
+   * `signsFrom` gives the time of the switch.
    */
   async rotate(options: RotateOptions = {}): Promise<KeyInfo> {
     return this.own().rotate(options.immediately === true);
@@ -50,7 +66,8 @@ export class KeyRingService {
   }
 
   private own(): OwnKeys {
-    if (this.keys === null) throw new Error('This application has no `keys` of its own.');
+    if (this.keys === null)
+      throw new Error('This application has no `keys` of its own. Set `keys: managedKeys(...)`.');
     return this.keys;
   }
 }

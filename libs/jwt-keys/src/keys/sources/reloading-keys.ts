@@ -212,7 +212,9 @@ export abstract class ReloadingKeys extends OwnKeys {
       logger.log('The key ring can be read again.');
       events.outage.publish({ ...about, state: 'up' });
     } else {
-      logger.error(`The last good key ring stays in force: ${failure}`);
+      logger.error(
+        `The key ring cannot be reloaded, so the last valid keys stay in use: ${failure}`,
+      );
       events.outage.publish({ ...about, state: 'down', reason: failure });
     }
   }

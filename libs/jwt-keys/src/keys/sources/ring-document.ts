@@ -34,7 +34,7 @@ export function parseRing(bytes: Uint8Array): RingDocument {
   const { version = VERSION, keys, ...otherMembers } = parseSet(bytes);
   if (version !== VERSION) {
     throw new TypeError(
-      `"version" is not the number ${VERSION}, the only format this release reads.`,
+      `"version" is not the number ${VERSION}, which is the only format that this release reads.`,
     );
   }
   if (!Array.isArray(keys) || keys.length === 0) {
@@ -99,7 +99,7 @@ function parseSet(bytes: Uint8Array): Record<string, unknown> {
     const position = /^[{[]/.test(text) ? /at position (\d+)/.exec(messageOf(error))?.[1] : '0';
     const line = position && ` at line ${text.slice(0, Number(position)).split('\n').length}`;
     throw new TypeError(
-      `it is not valid JSON${line ?? ''}. Look for a comment, a comma too many or a missing end.`,
+      `it is not valid JSON${line ?? ''}. Look for a comment, an extra comma or a missing bracket.`,
     );
   }
 }
@@ -138,7 +138,7 @@ function parseDate(jwk: Record<string, unknown>, name: string): number | undefin
   const at = typeof text === 'string' && format.test(text) ? Date.parse(text) : NaN;
   if (Number.isNaN(at)) {
     throw new TypeError(
-      `has a "${name}" that is not a time with a zone, such as 2027-01-31T12:00:00Z.`,
+      `has a "${name}" that is not a time with a time zone, such as 2027-01-31T12:00:00Z.`,
     );
   }
   return at;
