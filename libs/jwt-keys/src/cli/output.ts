@@ -36,10 +36,12 @@ export function inspectionText(inspection: Inspection): string {
 }
 
 function verdictOf(inspection: Inspection): string {
-  if (inspection.verdict === 'unverified')
+  if (inspection.verdict === 'unverified') {
     return 'Not verified: to check the token, pass a key ring with --ring.';
-  if (inspection.verdict === 'refused')
+  }
+  if (inspection.verdict === 'refused') {
     return `Rejected (${inspection.code}): ${inspection.reason}`;
+  }
   const key =
     inspection.kid === undefined ? 'a key without a kid' : `the key ${quote(inspection.kid)}`;
   return `Accepted: signed by ${key}. Revocation and the user are not checked here.`;

@@ -228,10 +228,11 @@ function addReports(program: Command, terminal: Terminal, show: (outcome: Outcom
         terminal.printError('Paste the token, then press Enter and Ctrl-D.\n');
       }
       const token = await readToken(terminal.stdin);
-      if (token === '')
+      if (token === '') {
         command.error(
           'error: there is no token on standard input. Run `echo "$TOKEN" | npx jwt-keys inspect`.',
         );
+      }
       const data = await inspectToken(token, ring, flags, terminal.clock);
       show({ data, text: inspectionText(data), refused: data.verdict === 'refused' });
     });

@@ -52,8 +52,9 @@ export async function rotate(
   const { now, publishFor } = options;
   const ring = withLifetime(given, options.tokenLifetime, { mayLower: false });
   const signer = signerAt(ring.keys, now);
-  if (signer === undefined)
+  if (signer === undefined) {
     throw new Error('this set has no key that signs, so it cannot be rotated.');
+  }
   const waiting = ring.keys.filter((entry) => entry !== signer && isWaiting(entry, now));
   if (waiting[0] !== undefined) {
     throwUnlessForced(
@@ -99,8 +100,9 @@ export async function retire(
     const canRetire = (entry: FileKey): boolean =>
       entry !== signer && !isWaiting(entry, now) && retirementRisk(entry, now) === undefined;
     const keys = ring.keys.filter((entry) => !canRetire(entry));
-    if (keys.length === 0)
+    if (keys.length === 0) {
       throw new Error('every key has expired, and a key ring needs at least one key.');
+    }
     return { ...ring, keys };
   }
 
@@ -120,8 +122,9 @@ export async function retire(
       entry === signer ? { ...entry, signsUntil: next?.signsFrom } : entry,
     );
   }
-  if (keys.length === 0)
+  if (keys.length === 0) {
     throw new Error('that is the last key, and a key ring needs at least one key.');
+  }
   return { ...ring, keys };
 }
 
@@ -145,8 +148,9 @@ export function withLifetime(
 /** Returns the reason if a token that this key signed may still be valid. */
 function retirementRisk(entry: FileKey, now: number): string | undefined {
   if (isWaiting(entry, now + MARGIN_SECONDS * 1000)) return undefined;
-  if (isWaiting(entry, now))
+  if (isWaiting(entry, now)) {
     return 'is about to sign, and a replica whose clock is ahead may already sign with it.';
+  }
   if (entry.signsUntil === undefined) {
     return 'has no "signs_until", so its tokens may still be valid.';
   }

@@ -82,11 +82,12 @@ class ManagedSource extends KeySource {
 
   read(moduleOptions: OptionReader, { hasStore, insistOnKid }: KeySettings): OpenKeys {
     const options = moduleOptions.section('keys', this.#options);
-    if (!hasStore)
+    if (!hasStore) {
       options.addError(
         '',
         'managedKeys keeps its key ring in `store`, which is not set. Add `store: redisStore(redis)` or `store: postgresStore(pool)`.',
       );
+    }
     const alg = options.oneOf('alg', ALGORITHMS) ?? 'ES256';
     const rotateEvery = options.duration('rotateEvery', 10) ?? 30 * DAY;
     if (rotateEvery > 3650 * DAY) {

@@ -104,8 +104,9 @@ export class ManagedKeys extends ReloadingKeys {
     let kid: string | undefined;
     await this.applyEdit((plan) => (kid = plan.rotate(immediately)));
     const info = this.describe().find((key) => key.kid === kid);
-    if (info === undefined)
+    if (info === undefined) {
       throw new Error('The new key was withdrawn before the rotation finished.');
+    }
     return info;
   }
 

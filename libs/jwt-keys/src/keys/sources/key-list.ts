@@ -112,11 +112,12 @@ export function readKeyList(
     if (kid === undefined) continue;
     const first = firstWithKid.get(kid);
     if (first === undefined) firstWithKid.set(kid, index);
-    else
+    else {
       reader.addError(
         'kid',
         `is already the kid of ${name}[${first}]. Give each key a different kid.`,
       );
+    }
   }
   return keys;
 }

@@ -66,8 +66,9 @@ export class KeyRingService {
   }
 
   private own(): OwnKeys {
-    if (this.keys === null)
+    if (this.keys === null) {
       throw new Error('This application has no `keys` of its own. Set `keys: managedKeys(...)`.');
+    }
     return this.keys;
   }
 }
