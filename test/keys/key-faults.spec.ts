@@ -58,13 +58,13 @@ describe('start-up faults', () => {
     [
       'a public key for HMAC',
       { alg: 'HS256', publicKey: rsa.publicKey },
-      /cannot serve HS256/,
+      /cannot be used with HS256/,
     ],
-    ['a secret for RSA', { alg: 'RS256', secret: newSecret() }, /cannot serve RS256/],
+    ['a secret for RSA', { alg: 'RS256', secret: newSecret() }, /cannot be used with RS256/],
     [
       'the wrong curve',
       { alg: 'ES384', privateKey: ec.privateKey },
-      /cannot serve ES384.*serves ES256/,
+      /cannot be used with ES384.*works with ES256/,
     ],
     ['the algorithm none', { alg: 'none', secret: newSecret() }, /^keys\[0\]\.alg: must be one of/],
     [

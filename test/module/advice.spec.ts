@@ -83,7 +83,7 @@ it('names what to check in a damaged JWK, and warns of one that is for encryptio
   const jwk = newKeyPair('ed25519').privateKey.export({ format: 'jwk' });
   const withKey = (privateKey: unknown) => ({ keys: [{ privateKey }] });
   expect(await errorOf(withKey(JSON.stringify(jwk).replace('}', ',}')))).toContain(
-    'a comma too many',
+    'no comment or extra comma',
   );
   expect(await errorOf(withKey({ ...jwk, crv: 'ED25519 ' }))).toContain('Check "crv" and "x"');
   const logsOf = async (operation: string) =>

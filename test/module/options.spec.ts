@@ -43,7 +43,7 @@ describe('bad options stop start-up', () => {
     [{ leeway: 5 }, 'leeway: is not an option. Did you mean `jwt.leeway`?'],
     [{ colour: 'red' }, 'colour: is not an option. Remove it, or look for its name in docs/'],
     [{ userCache: { colour: 'red' } }, 'The options here are ttl, size.'],
-    [{ jwt: { expiresIn: '3600' } }, "Write the number 3600 or the text '3600s'"],
+    [{ jwt: { expiresIn: '3600' } }, "Write the number 3600 or the string '3600s'"],
     [{ jwt: { expiresIn: '1 month' } }, 'jwt.expiresIn: must be a number of seconds'],
     [{ jwt: { expiresIn: 0 } }, 'jwt.expiresIn: must be at least 1 s'],
     [{ jwt: { leeway: NaN } }, 'jwt.leeway: must be a number of seconds'],

@@ -1,7 +1,7 @@
 /** Returns the current time in milliseconds since 1970, like `Date.now`. */
 export type Clock = () => number;
 
-/** A number of seconds, or a string with a unit, such as `'90s'`, `'5m'` or `'7 days'`. */
+/** A duration is a number of seconds, or a string with a unit, such as `'5m'` or `'7 days'`. */
 export type Duration = number | string;
 
 const UNITS: readonly (readonly [RegExp, number])[] = [
@@ -41,7 +41,7 @@ function missingUnitMessage(amount: string): string {
     count >= 1000 ? `, or '${amount}ms' for milliseconds (${describeDuration(count / 1000)})` : '';
   return (
     `'${amount}' has no unit, and other libraries read it as milliseconds. Write the number ` +
-    `${amount} or the text '${amount}s' for seconds (${describeDuration(count)})${asMilliseconds}.`
+    `${amount} or the string '${amount}s' for seconds (${describeDuration(count)})${asMilliseconds}.`
   );
 }
 
@@ -58,7 +58,7 @@ export function parseDuration(value: unknown): number {
   const seconds = unitSeconds(unit);
   if (amount === undefined || seconds === undefined || !Number.isFinite(Number(amount))) {
     throw new RangeError(
-      "must be a number of seconds, or text with a unit from ms to weeks, such as '90s', '5m' or '7 days' (a year is '365 days').",
+      "must be a number of seconds, or a string with a unit from ms to weeks, such as '90s', '5m' or '7 days' (a year is '365 days').",
     );
   }
   return Number(amount) * seconds;

@@ -16,7 +16,7 @@ export const ALGORITHMS = [
   'EdDSA',
 ] as const;
 
-/** The signature algorithms that a key can be bound to. */
+/** Each key signs and verifies tokens with exactly one of these algorithms. */
 export type Algorithm = (typeof ALGORITHMS)[number];
 
 export function isAlgorithm(value: unknown): value is Algorithm {
@@ -49,8 +49,8 @@ export function algorithmsOf(key: KeyObject): readonly [Algorithm, ...Algorithm[
   if (ofCurve !== undefined) return [ofCurve];
   if (type === 'rsa-pss') {
     throw new TypeError(
-      'is an RSA-PSS key, which has no JWK form. PS256 takes a plain RSA key: ' +
-        'make one with `openssl genpkey -algorithm RSA`.',
+      'is an RSA-PSS key, which has no JWK form. PS256 needs a plain RSA key. ' +
+        'Make one with `openssl genpkey -algorithm RSA`.',
     );
   }
   throw new TypeError(
@@ -72,7 +72,7 @@ export function weaknessOf(key: KeyObject, alg: Algorithm): string | undefined {
   }
   const bits = key.asymmetricKeyDetails?.modulusLength;
   if (bits !== undefined && bits < MIN_RSA_BITS) {
-    return `is an RSA key of ${bits} bits, and ${MIN_RSA_BITS} are needed`;
+    return `is an RSA key of ${bits} bits, and at least ${MIN_RSA_BITS} are needed`;
   }
   return undefined;
 }

@@ -130,8 +130,9 @@ function parse(value: unknown, wanted: string, passphrase: Passphrase): ParsedKe
   if (value instanceof X509Certificate) return { key: value.publicKey };
   if (typeof value === 'string') return parseString(value, wanted, passphrase);
   if (types.isUint8Array(value)) return parseBytes(Buffer.from(value), wanted, passphrase);
-  if (types.isPromise(value))
+  if (types.isPromise(value)) {
     throw new TypeError('is a promise. Await it in the `useFactory` of `forRootAsync`.');
+  }
   if (isRecord(value)) return parseJwk(value);
   throw new TypeError('must be a string, bytes, a JWK, a KeyObject or `keyFile(path)`.');
 }
@@ -235,7 +236,7 @@ function parseJson(withPreamble: string): Record<string, unknown> {
   if (isRecord(value)) return value;
   throw new TypeError(
     'looks like a JWK but is not valid JSON. Check that it is complete, that a shell has not ' +
-      'removed its quotes, and that it has no comment and not a comma too many.',
+      'removed its quotes, and that it has no comment or extra comma.',
   );
 }
 

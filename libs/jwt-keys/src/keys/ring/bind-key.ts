@@ -36,12 +36,14 @@ export function bindKey({ key, jwk }: ParsedKey, binding: KeyBinding): RingKey {
     throw new TypeError(`is a JWK for ${declared}, but \`alg\` says ${alg}.`);
   }
   if (!suitable.includes(alg)) {
-    throw new TypeError(`cannot serve ${alg}. This kind of key serves ${suitable.join(', ')}.`);
+    throw new TypeError(
+      `cannot be used with ${alg}. This type of key works with ${suitable.join(', ')}.`,
+    );
   }
   const weakness = weaknessOf(key, alg);
   if (weakness !== undefined && binding.allowWeak !== true) {
     throw new RangeError(
-      `${weakness}. Make a stronger one. To keep accepting this one during a migration, ` +
+      `${weakness}. Make a stronger key. To keep accepting this key during a migration, ` +
         (binding.isInRingFile ? 'move it from the file to `alsoAccept`, and ' : '') +
         'set `allowWeak: true` on it.',
     );
@@ -52,11 +54,11 @@ export function bindKey({ key, jwk }: ParsedKey, binding: KeyBinding): RingKey {
     throw new RangeError(`is too short to hold a ${alg} signature.`);
   }
   if (key.type === 'private' && !isMatchingPair(key)) {
-    throw new TypeError('is damaged: its public half does not verify what its private half signs.');
+    throw new TypeError('is damaged: its public key does not match its private key.');
   }
   const kid = binding.kid ?? jwk?.kid;
   if (kid !== undefined && !isNonEmptyString(kid)) {
-    throw new TypeError('is a JWK whose "kid" is not text.');
+    throw new TypeError('is a JWK whose "kid" is not a string.');
   }
   return new RingKey(kid, alg, key, binding.alg);
 }

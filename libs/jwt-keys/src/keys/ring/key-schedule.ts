@@ -25,15 +25,20 @@ export interface ScheduledKey extends SigningPeriod {
  */
 export type KeyState = 'published' | 'signing' | 'verifying';
 
-/** The state and dates of a key in the ring. It does not contain the key itself. */
+/** Gives the state and dates of a key in the ring. It does not contain the key itself. */
 export interface KeyInfo {
+  /** This is the key's id, or `undefined` if the key has no id. */
   readonly kid: string | undefined;
+  /** The key signs and verifies tokens with this algorithm. */
   readonly alg: Algorithm;
+  /** Says whether the key will sign later, signs new tokens, or only verifies tokens. */
   readonly state: KeyState;
+  /** The key was created at this time. A key that is listed in the options has no dates. */
   readonly createdAt?: Date;
+  /** The key starts to sign, or started to sign, at this time. */
   readonly signsFrom?: Date;
   /**
-   * The time by which all tokens of this key have expired. A managed key is then removed, and a key
+   * All tokens of this key have expired by this time. A managed key is then removed, and a key
    * in a ring file can be retired.
    */
   readonly retiresAt?: Date;

@@ -12,8 +12,8 @@ export const JWKS_MAX_AGE = 300;
 export const CANNOT_SIGN = 'No token can be issued: `keys` has public keys only.';
 
 const NOT_MANAGED =
-  'Only `managedKeys` can be changed from the application. Change a ring file with the ' +
-  '`jwt-keys` command, and a list of keys in the options.';
+  'Only `managedKeys` can be changed from the application. To change a ring file, use the ' +
+  '`jwt-keys` command. To change a list of keys, edit the `keys` option.';
 
 /** The parts of the application that a key source needs. */
 export interface KeyContext {
@@ -82,11 +82,11 @@ export interface KeySettings {
 }
 
 /**
- * A source of keys that change while the application runs. `managedKeys` and `keyRingFile` create
- * one.
+ * A key source provides keys that change while the application runs. Create one with `managedKeys`
+ * or `keyRingFile`.
  */
 export abstract class KeySource {
-  // The published type needs a member, or TypeScript would accept any object as a `KeySource`.
+  /** This member exists only so that TypeScript does not accept any object as a `KeySource`. */
   declare protected readonly brand: never;
 
   /** @internal Validates the source. It adds errors to the module's `options`, under `keys`. */

@@ -33,7 +33,7 @@ export class SignatureVerifier {
     key: KeyObject,
   ) {
     // Node chooses the scheme by the key's type, so another type would verify another algorithm.
-    if (!algorithmsOf(key).includes(alg)) throw new TypeError(`cannot serve ${alg}.`);
+    if (!algorithmsOf(key).includes(alg)) throw new TypeError(`cannot be used with ${alg}.`);
     this.cost = key.type === 'secret' ? 0 : (COSTS[alg] ?? rsaCost(key));
     this.#hash = hashName(alg);
     this.#options = signatureOptions(alg, key);
