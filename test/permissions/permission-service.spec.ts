@@ -186,15 +186,19 @@ describe('PermissionService with a user', () => {
       },
     };
     const onObject = { hasObjectPermission: (request: any) => request.isSafe };
+    const copying = { hasPermission: (request: any) => ({ ...request }).ip !== '192.0.2.1' };
+    const notImpersonated = { hasPermission: ({ auth }: any) => auth?.act === undefined };
+    const builtIn = [FromNetwork('10.0.0.0/8'), ModelPermissions('a.b'), HasScope('read')];
 
-    for (const rule of [FromNetwork('10.0.0.0/8'), ModelPermissions('a.b'), swallowing, onObject]) {
+    for (const rule of [...builtIn, swallowing, onObject, copying, notImpersonated]) {
       expect(await service.can(member, rule, {})).toBe(false);
       expect(await service.can(member, not(rule), {})).toBe(false);
       expect(await service.can(staff, or(rule, IsAdminUser), {})).toBe(true);
     }
     expect(await service.can(member, IsAuthenticatedOrReadOnly)).toBe(true);
-    expect(await service.can(member, HasScope('read'))).toBe(false);
-    expect(await service.can({ ...member, scope: ['read'] }, HasScope('read'))).toBe(true);
+    // The user may have sent a key with fewer scopes. An anonymous caller has no credentials.
+    expect(await service.can({ ...member, scope: ['read'] }, HasScope('read'))).toBe(false);
+    expect(await service.can(null, notImpersonated)).toBe(true);
     expect(logs.filter((line) => line.includes('Swallowing'))).toEqual([
       expect.stringMatching(/^warn: Swallowing reads `request.headers`/),
     ]);

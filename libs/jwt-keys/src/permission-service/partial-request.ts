@@ -7,11 +7,38 @@ export class UnknownRequestPart extends Error {}
 
 type Known = { readonly [K in keyof AuthRequest]?: AuthRequest[K] };
 
+const PARTS = [
+  'auth',
+  'transport',
+  'method',
+  'isSafe',
+  'headers',
+  'query',
+  'params',
+  'cookies',
+  'ip',
+  'version',
+  'route',
+  'raw',
+] as const;
+
 /**
  * What rules get in place of a request when only some of it is known. It never makes up a value,
  * because a made-up `GET` or an empty list of headers could allow what a real request would not.
  */
 export class PartialRequest implements AuthRequest {
+  declare readonly auth: AuthRequest['auth'];
+  declare readonly transport: AuthRequest['transport'];
+  declare readonly method: AuthRequest['method'];
+  declare readonly isSafe: AuthRequest['isSafe'];
+  declare readonly headers: AuthRequest['headers'];
+  declare readonly query: AuthRequest['query'];
+  declare readonly params: AuthRequest['params'];
+  declare readonly cookies: AuthRequest['cookies'];
+  declare readonly ip: AuthRequest['ip'];
+  declare readonly version: AuthRequest['version'];
+  declare readonly route: AuthRequest['route'];
+  declare readonly raw: AuthRequest['raw'];
   /** How often a rule has read an unknown part. A rule may catch the error, so it is also counted. */
   unknownReads = 0;
   lastUnknownPart = '';
@@ -22,10 +49,15 @@ export class PartialRequest implements AuthRequest {
     known: Known,
   ) {
     this.#known = known;
+    // The getters are its own, so that `{ ...request }` reads them and does not leave them out.
+    for (const part of PARTS) {
+      Object.defineProperty(this, part, { enumerable: true, get: () => this.read(part) });
+    }
   }
 
+  /** A user does not say which credentials were sent, and those may allow less than the user has. */
   static ofUser(user: AuthUser | null): PartialRequest {
-    return new PartialRequest(user, { auth: null });
+    return new PartialRequest(user, user === null ? { auth: null } : {});
   }
 
   /**
@@ -41,54 +73,6 @@ export class PartialRequest implements AuthRequest {
     // `HasScope` finds the JWT through the state.
     state.attachTo(request);
     return request;
-  }
-
-  get auth(): unknown {
-    return this.read('auth');
-  }
-
-  get transport(): AuthRequest['transport'] {
-    return this.read('transport');
-  }
-
-  get method(): string {
-    return this.read('method');
-  }
-
-  get isSafe(): boolean {
-    return this.read('isSafe');
-  }
-
-  get headers(): AuthRequest['headers'] {
-    return this.read('headers');
-  }
-
-  get query(): AuthRequest['query'] {
-    return this.read('query');
-  }
-
-  get params(): AuthRequest['params'] {
-    return this.read('params');
-  }
-
-  get cookies(): AuthRequest['cookies'] {
-    return this.read('cookies');
-  }
-
-  get ip(): string {
-    return this.read('ip');
-  }
-
-  get version(): string | null {
-    return this.read('version');
-  }
-
-  get route(): AuthRequest['route'] {
-    return this.read('route');
-  }
-
-  get raw(): unknown {
-    return this.read('raw');
   }
 
   private read<K extends keyof AuthRequest>(part: K): AuthRequest[K] {

@@ -49,7 +49,7 @@ export class PermissionService {
   /**
    * Resolves to whether the caller passes the rule, or every rule of an array. `caller` is a
    * request, an `ExecutionContext`, a user, or `null` for an anonymous caller. Prefer the request,
-   * because a user does not carry the scope of a token.
+   * because `HasScope` and other rules that read the credentials fail for a user.
    *
    * The result is `false` for an inactive user, for an `object` that is `null` or `undefined`, and
    * if the result depends on an object or on a part of the request that was not given.
