@@ -79,6 +79,14 @@ describe('a function as a claim option', () => {
 });
 
 describe('allowMissingAudience', () => {
+  it.each([['app.id'], [['app', 'id']]])('checks an audience at the path %j', async (path) => {
+    const api = await start({ allowMissingAudience: true, audienceClaim: path });
+    expect((await api.send({ aud: undefined, app: { id: AUDIENCE } })).status).toBe(200);
+    expect(await api.send({ aud: undefined, app: { id: 'billing' } })).toMatchObject(
+      refused('found "billing"'),
+    );
+  });
+
   it.each([
     [{}, 200],
     [{ audience: undefined }, 401],

@@ -13,7 +13,6 @@ import {
 } from '../tokens/claim-path.js';
 import { type NamesReader, namesReader } from '../tokens/name-lists.js';
 import { type RolesReader, rolesReader } from '../tokens/roles.js';
-import { isNonEmptyString } from '../type-guards.js';
 
 /** The functions that read the audience and the user's fields from a provider's token. */
 export interface ClaimReaders {
@@ -42,9 +41,11 @@ export function readClaimOptions(entry: OptionReader): ClaimReaders {
     const source = option(name, ...defaults);
     return Array.isArray(source) ? stepsOf(source) : source;
   };
+  const audience = option('audienceClaim', 'aud');
   const subject = option('subjectClaim', 'sub');
   return {
-    ...readAudienceClaim(entry),
+    audience: valueReader(audience),
+    audienceLabel: Array.isArray(audience) ? audience.flat().join('.') : 'audienceClaim()',
     subject: valueReader(subject),
     subjectLabel: Array.isArray(subject) ? quote(subject.flat().join('.')) : subject.label,
     username: valueReader(option('usernameClaim', 'preferred_username', 'username')),
@@ -59,16 +60,6 @@ export function readClaimOptions(entry: OptionReader): ClaimReaders {
 
 function valueReader(source: ClaimPath[] | ComputedClaim): ClaimReader {
   return Array.isArray(source) ? claimReader(...source) : source.read;
-}
-
-function readAudienceClaim(entry: OptionReader): Pick<ClaimReaders, 'audience' | 'audienceLabel'> {
-  const name = 'audienceClaim';
-  if (typeof entry.value(name) === 'function') {
-    return { audience: readFunction(entry, name).read, audienceLabel: `${name}()` };
-  }
-  const claim =
-    entry.checked<string>(name, "a claim's name or a function", isNonEmptyString) ?? 'aud';
-  return { audience: (claims) => claims[claim], audienceLabel: claim };
 }
 
 function readFunction(entry: OptionReader, name: string): ComputedClaim {

@@ -118,7 +118,9 @@ describe('the issuers option', () => {
     [{ secret: 'hunter2' }, 'secret: is not an option. Write `keys: [{ secret }]` in this entry'],
     [{ fetch: 'proxy' }, 'fetch: must be a function'],
     [{ groupsClaim: async () => [] }, 'groupsClaim: must not be async'],
-    [{ audienceClaim: ['a', 'b'] }, "audienceClaim: must be a claim's name or a function"],
+    [{ audienceClaim: [] }, "audienceClaim: must be a claim's name"],
+    [{ ...realms, audience: ['api', 'api-{tenant}'] }, 'audience: has {tenant}, which is'],
+    [{ ...realms, requiredClaims: { tid: '{tenant}' } }, 'requiredClaims: has {tenant}, which is'],
   ])('refuses %j', (entry, fault) => {
     const faults = faultsOf([{ ...good, ...entry }]);
     expect(faults).toEqual([expect.stringContaining(`issuers[0].${fault}`)]);

@@ -112,6 +112,16 @@ function readTenants(entry: OptionReader, issuerNames: IssuerNames): TenantSetti
         `is required, because \`issuer\` has ${TENANT}. Write \`tenants: (tenant) => known.has(tenant)\`.`,
       );
     }
+    for (const name of ['audience', 'requiredClaims']) {
+      const value = entry.value(name);
+      const values = (isRecord(value) ? Object.values(value) : [value]).flat();
+      if (!values.some((one) => typeof one === 'string' && isTemplate(one))) continue;
+      entry.addError(
+        name,
+        `has ${TENANT}, which is filled in only in \`issuer\` and \`jwksUri\`. Compare the claim in \`user\`, ` +
+          'as in `user: (claims, built) => (claims.tid === built.tenant ? built : null)`.',
+      );
+    }
     return accepts && { accepts, cacheSize };
   }
   for (const name of ['tenants', 'tenantCacheSize']) {

@@ -52,7 +52,7 @@ export interface IssuerOptions<U extends AnyUser = AuthUser> {
    */
   allowMissingAudience?: boolean;
   /** The claim that holds the audience, or a function that returns it. The default is `aud`. */
-  audienceClaim?: string | ClaimFunction;
+  audienceClaim?: string | readonly string[] | ClaimFunction;
   /**
    * Says whether to accept the tokens of a tenant. It is required if `issuer` has `{tenant}`. Only
    * `true` accepts, and an error is a 500. It is called on every request, before any key is fetched
