@@ -285,6 +285,7 @@ describe('the options', () => {
     for (const scope of ['read', '', ['read write'], [''], [1], [undefined], tooMany]) {
       await expect(service.create(1, { scope: scope as any })).rejects.toThrow("['read', 'write']");
     }
+    await expect(service.create(1, { expiresIn: '1 year' })).rejects.toThrow('`expiresIn`');
     expect(await service.list(1)).toEqual([]);
     const authentication = [{ header: 'X API Key' }, { keyword: '' }].map((options) =>
       ApiTokenAuthentication.with(options),

@@ -1,6 +1,6 @@
 import { digest } from '../digest.js';
 import { PermissionDenied } from '../errors/refusals.js';
-import { quote } from '../reporting/log-text.js';
+import { messageOf, quote } from '../reporting/log-text.js';
 import { credentialScope } from '../request/credential-scope.js';
 import { RequestState } from '../request/request-state.js';
 import { parseDuration } from '../time/duration.js';
@@ -60,9 +60,19 @@ export function newToken(userId: string, hash: string, options: ApiTokenOptions 
     hash,
     // A `request` that is `undefined` by mistake must not lift the limit.
     scope: isRecord(options) && 'request' in options ? scopeWithin(request, scope) : scope,
-    lifetimeMs: expiresIn === undefined ? undefined : parseDuration(expiresIn) * 1000,
+    lifetimeMs: expiresIn === undefined ? undefined : lifetimeMsOf(expiresIn),
     isGenerated: false,
   };
+}
+
+function lifetimeMsOf(expiresIn: unknown): number {
+  try {
+    return parseDuration(expiresIn) * 1000;
+  } catch (error) {
+    throw new RangeError(`The \`expiresIn\` of an API token: ${messageOf(error)}`, {
+      cause: error,
+    });
+  }
 }
 
 function checkedScope(scope: unknown): readonly string[] | undefined {
