@@ -1,4 +1,4 @@
-import { Controller, Get, Req } from '@nestjs/common';
+import { Controller, Get, Post, Req } from '@nestjs/common';
 import {
   AnonRateThrottle,
   type AuthRequest,
@@ -131,6 +131,79 @@ it('takes a request as the caller of a throttle that reads a header', async () =
   await app.get('/songs', { headers: { team: 'red' } });
   expect((await app.get('/left', { headers: { team: 'red' } })).body.remaining).toBe(4);
   expect((await app.get('/left', { headers: { team: 'blue' } })).body.remaining).toBe(5);
+});
+
+it('finds the count of a throttle that limits only writes', async () => {
+  class WriteThrottle extends RateThrottle {
+    readonly scope = 'writes';
+    override key = ({ isSafe, ip }: AuthRequest) => (isSafe ? null : ip);
+  }
+  @Controller()
+  class WritesController {
+    @Post('songs') add() {}
+    @Get('left') left(@Req() request: object): unknown {
+      return Promise.all(['writes', 'posts'].map((scope) => app.service.usage(scope, request)));
+    }
+  }
+  const skipIf = (context: any) => context.switchToHttp().getRequest().method !== 'POST';
+  const app = await start(
+    'fastify',
+    {
+      throttles: [WriteThrottle],
+      rates: { writes: '1/min' },
+      namedThrottles: { posts: { limit: 1, ttl: '1m', skipIf } },
+    },
+    { controllers: [WritesController] },
+  );
+  const post = async () => (await app.post('/songs')).status;
+  expect([await post(), await post()]).toEqual([201, 429]);
+  expect((await app.get('/left')).body).toMatchObject([{ remaining: 0 }, { remaining: 0 }]);
+  for (const scope of ['writes', 'posts']) await app.service.reset(scope, HERE);
+  expect(await post()).toBe(201);
+});
+
+it('clears a named limit although one of its handlers counts by the body', async () => {
+  @Controller()
+  class MailController {
+    @Post('forgot') @Throttle({ burst: recipe('byEmail') }) forgot() {}
+    @Post('unblock') @SkipThrottle() unblock(@Req() request: object): unknown {
+      return app.service.reset('MailController.forgot', request);
+    }
+    @Post('invite')
+    @Throttle({ other: { getTracker: (req: any) => req.body.email.trim() } })
+    @SkipThrottle({ burst: true })
+    invite() {}
+  }
+  const app = await start(
+    'express',
+    { namedThrottles: { burst: { limit: 1, ttl: '1m' }, other: { limit: 99, ttl: '1m' } } },
+    { controllers: [SongsController, MailController] },
+  );
+  const post = async (path: string) => (await app.post(path, { json: { email: 'a@b' } })).status;
+  expect([await app.admitted(), await post('/forgot')]).toEqual([1, 201]);
+  await app.service.reset('burst', HERE);
+  expect([await app.admitted(), await post('/forgot')]).toEqual([1, 429]);
+  expect([await post('/unblock'), await post('/forgot')]).toEqual([201, 201]);
+
+  await expect(app.service.reset('other', HERE)).rejects.toThrow(
+    /MailController\.invite.*'trim'.*Pass a request/,
+  );
+});
+
+it('leaves out a count whose tracker the caller lacks, and throws if none is left', async () => {
+  @Controller()
+  class TeamController {
+    @Get('team') @Throttle({ burst: { getTracker: (req) => req.headers.team } }) team() {}
+  }
+  const { service, admitted } = await start(
+    'express',
+    { namedThrottles: { burst: { limit: 1, ttl: '1m' } } },
+    { controllers: [SongsController, TeamController] },
+  );
+  await admitted();
+  await service.reset('burst', HERE);
+  expect(await admitted()).toBe(1);
+  await expect(service.reset('TeamController.team', HERE)).rejects.toThrow('Pass a request');
 });
 
 it('throws while the store is down, although requests are counted locally', async () => {

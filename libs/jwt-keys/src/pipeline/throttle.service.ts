@@ -1,10 +1,13 @@
-import { Injectable } from '@nestjs/common';
+import { Injectable, RequestMethod } from '@nestjs/common';
 import { FailedAttempts } from '../authentication/failed-attempts.js';
 import { ClientAddresses, normalizeAddress, UNKNOWN } from '../request/addresses.js';
+import type { PlatformRequest } from '../request/auth-request.js';
 import { RequestState } from '../request/request-state.js';
 import { hasStage, Stage } from '../request/stages.js';
 import { Stores } from '../stores/stores.js';
+import { requestMethodOf } from '../third-party/nest-routes.js';
 import type { Counter, Quota } from '../throttling/counter.js';
+import { MissingTracker } from '../throttling/extended-counters.js';
 import { isNonEmptyString, isRecord } from '../type-guards.js';
 import { UserProviderRef } from '../users/user-provider-ref.js';
 import { RouteTable } from './route-table.js';
@@ -25,6 +28,13 @@ export interface ThrottleUsage {
  * guard. For the scope `'failedAttempts'`, it may also be `{ login }` or `{ login, ip }`.
  */
 export type ThrottleCaller = object | string;
+
+/** A counter, with a route that uses it and an HTTP method of that route. */
+interface CounterUse {
+  readonly counter: Counter;
+  readonly route: Route;
+  readonly method: string;
+}
 
 const FAILED_ATTEMPTS = 'failedAttempts';
 
@@ -95,12 +105,12 @@ export class ThrottleService {
   }
 
   private meansPasswords(scope: string): boolean {
-    return scope === FAILED_ATTEMPTS && this.countersOf(scope).size === 0;
+    return scope === FAILED_ATTEMPTS && this.usesOf(scope).length === 0;
   }
 
   private async windowsOf(scope: string, caller: ThrottleCaller): Promise<Quota[]> {
-    const counters = this.countersOf(scope);
-    if (counters.size === 0) {
+    const uses = this.usesOf(scope);
+    if (uses.length === 0) {
       const names = this.allCounters().map(([counter]) => counter.quotaName);
       const known = [...new Set([...names, FAILED_ATTEMPTS])].map((name) => `'${name}'`);
       throw new TypeError(
@@ -110,8 +120,18 @@ export class ThrottleService {
     }
     // As for a request, counters with the same key are one window with the lower limit.
     const windows = new Map<string, Quota>();
-    for (const [counter, route] of counters) {
-      const window = await counter.windowOf(this.requestOf(caller, route));
+    let untracked: TypeError | undefined;
+    for (const { counter, route, method } of uses) {
+      const request = this.requestOf(caller, route, method);
+      let window: Quota | null = null;
+      try {
+        window = await counter.windowOf(request);
+      } catch (error) {
+        if (!(error instanceof TypeError)) throw error;
+        // A handler that counts by something else, such as a header, has no count for this caller.
+        if (error instanceof MissingTracker) untracked = cannotFindCount(route, error);
+        else throw cannotFindCount(route, error);
+      }
       if (window === null) continue;
       const { limit, blockMs = 0 } = windows.get(window.key) ?? window;
       windows.set(window.key, {
@@ -120,17 +140,20 @@ export class ThrottleService {
         blockMs: Math.max(blockMs, window.blockMs ?? 0),
       });
     }
+    if (untracked !== undefined && windows.size === 0) throw untracked;
     return [...windows.values()];
   }
 
-  /** Returns the counters of a scope, each with a route that uses it. */
-  private countersOf(scope: string): Map<Counter, Route> {
-    return new Map(
-      this.allCounters().filter(
-        ([{ quotaName, isPerRoute }, route]) =>
-          quotaName === scope || (isPerRoute && route.name === scope),
-      ),
-    );
+  /** Returns each counter of a scope once for each method, because a throttle may limit only some. */
+  private usesOf(scope: string): CounterUse[] {
+    const uses = new Map<Counter, Map<string, CounterUse>>();
+    for (const [counter, route] of this.allCounters()) {
+      if (counter.quotaName !== scope && !(counter.isPerRoute && route.name === scope)) continue;
+      const byMethod = uses.get(counter) ?? new Map<string, CounterUse>();
+      for (const method of methodsOf(route)) byMethod.set(method, { counter, route, method });
+      uses.set(counter, byMethod);
+    }
+    return [...uses.values()].flatMap((byMethod) => [...byMethod.values()]);
   }
 
   private allCounters(): [Counter, Route][] {
@@ -143,11 +166,13 @@ export class ThrottleService {
   }
 
   /** Builds the request that the caller would send to a route, for the functions of a throttle. */
-  private requestOf(caller: ThrottleCaller, route: Route): RequestState {
+  private requestOf(caller: ThrottleCaller, route: Route, method: string): RequestState {
     const known = requestStateOf(caller);
     const ip = isRecord(caller) ? undefined : addressOf(caller);
     const user = known === undefined && isRecord(caller) ? this.users.register(caller) : undefined;
-    const raw = known?.raw ?? { headers: {}, socket: { remoteAddress: ip }, ip, user };
+    const empty = { headers: {}, body: {}, query: {}, params: {}, cookies: {} };
+    const sent = known?.raw ?? { ...empty, socket: { remoteAddress: ip }, ip, user };
+    const raw = Object.create(sent, { method: { value: method } }) as PlatformRequest;
     const request = new RequestState(raw, undefined, this.addresses);
     request.enter(route);
     request.user = known?.user ?? user ?? null;
@@ -155,6 +180,20 @@ export class ThrottleService {
     request.version = known?.version ?? null;
     return request;
   }
+}
+
+/** A route that has no single method, such as a resolver, may both read and write. */
+function methodsOf({ handler }: Route): string[] {
+  const method = RequestMethod[requestMethodOf(handler)] ?? 'ALL';
+  return method === 'ALL' ? ['GET', 'POST'] : [method];
+}
+
+function cannotFindCount(route: Route, cause: TypeError): TypeError {
+  return new TypeError(
+    `ThrottleService cannot find this caller's count for ${route.name} (${cause.message}). ` +
+      'Pass a request that has what the throttle reads, or name another handler as the scope.',
+    { cause },
+  );
 }
 
 /** Throws for a request without a state, because a request of Fastify has an `id`, as a user has. */

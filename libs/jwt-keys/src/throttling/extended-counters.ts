@@ -17,6 +17,9 @@ import { RateThrottle, UserRateThrottle } from './throttle.js';
 
 export const byUserOrAddress = new UserRateThrottle();
 
+/** Is thrown if `getTracker` finds nothing in a request that identifies the client. */
+export class MissingTracker extends TypeError {}
+
 export function hasCost(throttle: RateThrottle): boolean {
   return typeof throttle.cost === 'function' && throttle.cost !== RateThrottle.prototype.cost;
 }
@@ -130,6 +133,9 @@ export class NamedCounter extends Counter {
       ? fields.getTracker(request.raw, contextOf(request), request)
       : this.throttle.key(request);
     return andThen(found, (result) => {
+      if (result === undefined || result === null) {
+        throw new MissingTracker(`${quotaName}.getTracker() must return a string or a number.`);
+      }
       const given = this.checkedKey(result, 'getTracker');
       // One client can use every address of its IPv6 network, and an address has several spellings.
       const tracker = isIP(given) ? addressKey(normalizeAddress(given)) : given;

@@ -35,7 +35,8 @@ export interface NamedThrottle<U extends AnyUser = AuthUser> {
    * Fastify. The default is the user, or else the address.
    */
   getTracker?(
-    req: PlatformRequest & { readonly ip?: string; readonly user?: U },
+    // The user is partial so that `req: Request` compiles, where Passport gives `user` an empty type.
+    req: PlatformRequest & { readonly ip?: string; readonly user?: Partial<U> },
     context: ExecutionContext,
     request: AuthRequest<U>,
   ): unknown;
