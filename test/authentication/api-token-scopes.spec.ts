@@ -130,6 +130,23 @@ describe.each(ADAPTERS)('API keys on %s', (adapter) => {
     }
   });
 
+  it("cannot list or end their user's logins, unless they have no scope", async () => {
+    const app = await start(adapter, memoryStore(), { devices: true });
+    const [reader, full] = [await app.as(1, ['read']), await app.as(1)];
+    const { deviceId } = await app.app.get(DeviceService).create({ id: 1 });
+    const headers = { ...reader.headers, 'device-id': deviceId };
+    for (const [method, path] of [
+      ['GET', '/auth/devices'],
+      ['DELETE', `/auth/devices/${deviceId}`],
+      ['DELETE', '/auth/device-logout'],
+      ['POST', '/auth/logout-all'],
+    ] as const) {
+      expect(outcome(await app.send(method, path, { headers }))).toBe('403 permission_denied');
+    }
+    expect((await app.get('/auth/devices', full)).body).toHaveLength(1);
+    expect(outcome(await app.post('/auth/logout-all', full))).toBe('204');
+  });
+
   it('are read from another header, which the challenge, Vary and OpenAPI name', async () => {
     const app = await start(adapter);
     const { token } = await app.service.create(1);

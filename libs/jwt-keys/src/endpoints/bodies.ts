@@ -10,9 +10,7 @@ import {
 import { MAX_LOGIN_LENGTH } from '../authentication/credential-checker.js';
 import { MAX_PASSWORD_BYTES } from '../authentication/passwords.js';
 import { InvalidInput } from '../errors/refusals.js';
-import { RequestState } from '../request/request-state.js';
 import { isRecord } from '../type-guards.js';
-import type { AuthUser } from '../users/user.js';
 import { fileNotAllowed, UnreadableBody } from './multipart.js';
 
 /** The rules run in this order. Their messages are those of Django REST framework. */
@@ -98,15 +96,6 @@ export function fieldsOf(request: { readonly body?: unknown }): Fields {
   const kinds: Record<string, string> = { string: 'str', number: 'int', boolean: 'bool' };
   const kind = body === null ? 'null' : (kinds[typeof body] ?? 'list');
   throw new InvalidInput(`Invalid data. Expected a dictionary, but got ${kind}.`);
-}
-
-/**
- * Returns the logged-in user. Handlers do not use `@CurrentUser()`, because global pipes would run
- * on it.
- */
-export function userOf(request: object): AuthUser {
-  // A test that overrides the guard leaves its user on the request.
-  return (RequestState.find(request)?.user ?? (request as { user?: unknown }).user) as AuthUser;
 }
 
 /**

@@ -7,7 +7,7 @@ import { InvalidInput, ObjectNotFound } from '../errors/refusals.js';
 import { LoginService } from '../logins/login.service.js';
 import { IsAuthenticated } from '../permissions/built-in.js';
 import type { PlatformRequest } from '../request/auth-request.js';
-import { userOf } from './bodies.js';
+import { accountOwnerOf } from './account-owner.js';
 import { defineEndpoint, type Requirement } from './endpoint-definition.js';
 import {
   BAD_TOKEN,
@@ -97,7 +97,7 @@ export class AuthDeviceLogoutController {
   constructor(private readonly devices: DeviceService) {}
 
   async logout(@Req() request: PlatformRequest): Promise<void> {
-    const user = userOf(request);
+    const user = accountOwnerOf(request);
     const id = requiredHeader(request, 'Device-Id');
     if (!(await this.devices.revoke(user, id))) throw new ObjectNotFound();
   }
@@ -132,7 +132,7 @@ export class AuthDevicesController {
   constructor(private readonly devices: DeviceService) {}
 
   async list(@Req() request: object): Promise<ListedDevice[]> {
-    return (await this.devices.list(userOf(request))).map(
+    return (await this.devices.list(accountOwnerOf(request))).map(
       ({ id, created, name, details, lastUsed }) => ({
         id,
         created: created.toISOString(),
@@ -144,7 +144,7 @@ export class AuthDevicesController {
   }
 
   async remove(@Req() request: { params: { id: string } }): Promise<void> {
-    const user = userOf(request);
+    const user = accountOwnerOf(request);
     if (!(await this.devices.revoke(user, request.params.id))) throw new ObjectNotFound();
   }
 }

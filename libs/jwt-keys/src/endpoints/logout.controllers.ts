@@ -8,7 +8,7 @@ import { IsAuthenticated } from '../permissions/built-in.js';
 import { named } from '../policies/policy.js';
 import { Requests } from '../request/request-state.js';
 import { idOf } from '../users/user.js';
-import { userOf } from './bodies.js';
+import { accountOwnerOf } from './account-owner.js';
 import { defineEndpoint } from './endpoint-definition.js';
 import { crossSiteResponse, LOGGED_OUT, STRING } from './endpoint-docs.js';
 import { Logouts } from './logouts.js';
@@ -108,7 +108,7 @@ export class AuthLogoutAllController {
   ) {}
 
   async logoutAll(@Req() request: object): Promise<void> {
-    const user = userOf(request);
+    const user = accountOwnerOf(request);
     const state = this.requests.stateOf(request);
     // A provider's token, or a token whose user is found by its claims, is stored under a subject
     // that differs from the user's id.
