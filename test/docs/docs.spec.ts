@@ -36,7 +36,7 @@ const MOST_USED = `JwtKeysModule.forRoot JwtKeysModule.forRootAsync Public Optio
   Permissions Authentication Throttle SkipThrottle CurrentUser CurrentAuth CheckObject
   IsAuthenticated HasRole HasPermission HasScope or Permission Authenticator UserProvider
   TokenService TokenService.kind LoginService RevocationService ApiTokenService
-  ApiTokenAuthentication PermissionService ThrottleService PipelineMiddleware UserCache
+  TokenAuthentication PermissionService ThrottleService PipelineMiddleware UserCache
   hashPassword verifyPassword keyRingFile managedKeys memoryStore redisStore postgresStore onEvent
   createOpenApiDocument actingAs overrideOptions JwtKeysConfig.issuers JwtKeysConfig.refreshTokens
   JwtKeysConfig.versioning`.split(/\s+/);

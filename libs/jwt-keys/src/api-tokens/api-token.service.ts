@@ -71,7 +71,10 @@ export class ApiTokenService {
     this.usage = new UsageRecorder(stores.records);
   }
 
-  /** Creates a token. Show `token` to the user at once, because it cannot be read again. */
+  /**
+   * Creates an API key for the user. Show `token` to the user at once, because it cannot be read
+   * again.
+   */
   async create(
     user: AuthUser | AnyUser | UserId,
     options?: ApiTokenOptions,

@@ -65,7 +65,10 @@ export interface LongLivedOptions<U extends AnyUser = AuthUser> {
    * result is reused.
    */
   readonly cacheMs?: number;
-  /** Loads the cached result's user again, for each message and recheck. `null` rejects it. */
+  /**
+   * Loads the user of the cached result again, for each message and each recheck. Return `null` to
+   * reject the connection. By default, the cached user is kept.
+   */
   reloadUser?(user: U): Awaitable<U | null | undefined>;
   /**
    * Reloads `request.session` from its store before each message and recheck. The default is

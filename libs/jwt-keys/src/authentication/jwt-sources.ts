@@ -10,14 +10,27 @@ export type JwtExtractor = { extract(request: unknown): string | null | undefine
 
 /** The cookie that carries the token for browsers. It is always `HttpOnly`. */
 export interface JwtCookieOptions {
-  /** Default `'jwt'`. */
+  /**
+   * The name of the cookie. The default is `'jwt'` for the access token, and `'refresh_token'` for
+   * the refresh token.
+   */
   name?: string;
-  /** Default `true`. All browsers except Safari treat `localhost` as secure. */
+  /**
+   * Whether browsers send the cookie only over HTTPS. The default is `true`. All browsers except
+   * Safari treat `localhost` as secure.
+   */
   secure?: boolean;
-  /** Default `'lax'`. */
+  /** Whether browsers send the cookie with requests from other sites. The default is `'lax'`. */
   sameSite?: 'strict' | 'lax' | 'none';
-  /** Default `'/'`. */
+  /**
+   * The path under which browsers send the cookie. The default is `'/'` for the access token, and
+   * the paths of the refresh and logout routes for the refresh token.
+   */
   path?: string;
+  /**
+   * A domain whose subdomains also get the cookie. By default, only the host that set the cookie
+   * gets it.
+   */
   domain?: string;
 }
 
@@ -25,11 +38,15 @@ export interface JwtCookieOptions {
 export interface JwtSourceOptions {
   /** The schemes of the `Authorization` header. Default `['Bearer', 'JWT']`. */
   headerPrefix?: string | readonly string[];
-  /** passport-jwt extractors. They replace the header, unless `headerPrefix` is given too. */
+  /**
+   * Functions that find the token in a request, such as passport-jwt's `ExtractJwt` extractors.
+   * They replace the `Authorization` header, unless you also set `headerPrefix`. There are none by
+   * default.
+   */
   from?: JwtExtractor | readonly JwtExtractor[];
   /**
-   * Also accepts the token in a cookie, which login and refresh set. Give `true`, the cookie's
-   * name, or options.
+   * Also accepts the access token in an HttpOnly cookie, which login and refresh set. Give `true`,
+   * the cookie's name, or an object of options. The default is `false`.
    */
   cookie?: boolean | string | JwtCookieOptions;
 }

@@ -11,18 +11,23 @@ export const AUTH_REQUEST = Symbol('auth request');
 
 /** The part of a Passport strategy that the library uses. Every strategy has it. */
 export interface PassportStrategyLike {
+  /** The strategy's name, such as `'google'`, which logs and the route audit show. */
   readonly name?: string;
+  /** Checks the request, and calls one of Passport's methods such as `success` or `fail`. */
   authenticate(request: never, options?: never): unknown;
 }
 
 /** How a Passport strategy takes part in a route's list of authenticators. */
 export interface PassportAuthenticationOptions {
   /**
-   * The `WWW-Authenticate` header of a 401, such as `'Bearer realm="api"'`. Without it, the
-   * response is a 403.
+   * The `WWW-Authenticate` header of a 401, such as `'Bearer realm="api"'`. By default there is
+   * none, and the status is then 403.
    */
   challenge?: string;
-  /** The strategy gets these options, as it would from `passport.authenticate`. */
+  /**
+   * The strategy gets these options, as it would from `passport.authenticate`. There are none by
+   * default.
+   */
   options?: object;
 }
 

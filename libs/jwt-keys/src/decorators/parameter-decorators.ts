@@ -109,9 +109,9 @@ export interface CheckObjectOptions {
 }
 
 /**
- * Injects an `ObjectCheck`. The handler calls it with the object that it has loaded. The function
- * checks the route's object rules and returns the object. It throws if a rule denies the request,
- * or if the object is `null` or `undefined`.
+ * Injects a function that checks the route's object rules. Call it with the object that the handler
+ * has loaded, and await it. It returns the object. It throws a 403 error if a rule denies the
+ * request, and a 404 error if the object is `null` or `undefined`.
  *
  * @example
  * ```ts

@@ -16,7 +16,10 @@ export type FieldErrors = Readonly<Record<string, readonly string[]>>;
 export interface RefusalOptions {
   /** A stable code for clients. The default is the library's code for that class. */
   code?: RefusalCode | (string & {});
-  /** The precise cause, for the debug log and events. It never reaches the client. */
+  /**
+   * The precise cause, for the debug log and events. It never reaches the client. The default is
+   * the message.
+   */
   reason?: string;
 }
 
@@ -35,6 +38,7 @@ export function omitStackTraceOf(...classes: object[]): void {
  * your own subclass.
  */
 export class Refusal extends HttpException {
+  /** The error code that the client gets, such as `'token_expired'`. */
   readonly code: RefusalCode | (string & {});
   /** The message as given, which may be an object. */
   readonly detail: RefusalMessage;

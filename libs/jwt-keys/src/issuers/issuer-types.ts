@@ -108,6 +108,7 @@ export interface IssuerOptions<U extends AnyUser = AuthUser> {
    * Returns the user of a token, or `null` to reject the token. It is called on every request.
    * `built` is the user that the request would get without this function. Link accounts by
    * `built.id`, which is `<issuer>#<subject>`, because a bare `sub` could equal another user's id.
+   * By default, the user is `built`.
    */
   user?: (claims: VerifiedClaims, built: IssuerUser) => Awaitable<U | null | undefined>;
 

@@ -43,8 +43,8 @@ export class JwtKeysModule {
   }
 
   /**
-   * Configures the module. Every route then needs a logged-in user, unless it has `@Public()`. The
-   * options are validated when the application starts.
+   * Configures the module with one object of options. Every route then needs a logged-in user,
+   * unless it has `@Public()`. The options are validated when the application starts.
    *
    * @example
    * ```ts

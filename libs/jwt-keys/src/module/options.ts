@@ -257,8 +257,8 @@ export interface JwtKeysAsyncOptions<
   /** The providers that `useFactory` gets as its arguments. There are none by default. */
   inject?: Tokens;
   /**
-   * Returns the options. Its parameters get their types from the classes in `inject`. One of
-   * `useFactory`, `useClass` and `useExisting` is required.
+   * Returns the module's options, or a promise of them. Its parameters get their types from the
+   * classes in `inject`. One of `useFactory`, `useClass` and `useExisting` is required.
    */
   useFactory?(this: void, ...injected: Injected): Awaitable<JwtKeysConfig<NoInfer<U>>>;
   /**

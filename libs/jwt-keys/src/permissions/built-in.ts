@@ -13,7 +13,10 @@ export {
   ModelPermissionsOrAnonReadOnly,
 } from './user-rules.js';
 
-/** Allows every request. Wrong credentials are still rejected; use `@Public()` to ignore them. */
+/**
+ * Allows every request, including anonymous ones. Wrong credentials are still rejected, so use
+ * `@Public()` to ignore them.
+ */
 export class AllowAny implements Permission<AnyUser> {
   hasPermission(_request: AuthRequest<AnyUser>): boolean {
     return true;
@@ -24,7 +27,20 @@ export class AllowAny implements Permission<AnyUser> {
   }
 }
 
-/** Allows only logged-in users. Anonymous requests get 401. This is the default rule. */
+/**
+ * Allows only logged-in users. Anonymous requests get 401. This is the default rule. List it again
+ * in `@Permissions`, which replaces the default.
+ *
+ * @example
+ * ```ts
+ * import { Controller } from '@nestjs/common';
+ * import { FromNetwork, IsAuthenticated, Permissions } from 'nestjs-jwt-keys';
+ *
+ * @Controller('internal')
+ * @Permissions(IsAuthenticated, FromNetwork('10.0.0.0/8'))
+ * export class InternalController {}
+ * ```
+ */
 export class IsAuthenticated implements Permission<AnyUser> {
   hasPermission(request: AuthRequest<AnyUser>): boolean {
     return request.user !== null;

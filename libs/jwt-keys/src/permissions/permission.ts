@@ -68,8 +68,11 @@ export type ObjectCheck = <T>(object: T | null | undefined) => Promise<T>;
 export class CombinedRule {
   /** @internal */
   constructor(
+    /** The function that has combined the rules. */
     readonly operator: 'and' | 'or' | 'not',
+    /** The rules that are combined, in the order in which they are checked. */
     readonly rules: readonly PermissionRule[],
+    /** The message of the 403 response, which `withMessage` sets. */
     readonly message?: RefusalMessage,
   ) {}
 

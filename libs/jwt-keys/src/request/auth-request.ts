@@ -6,10 +6,13 @@ import type { AnyUser, AuthUser } from '../users/user.js';
 
 /** The handler that a request is going to. */
 export interface RouteInfo {
-  /** `Controller.method`. */
+  /** The name of the handler, in the form `Controller.method`. */
   readonly name: string;
   /** Pass `controller` and `handler` to Nest's `Reflector` to read your own metadata. */
   readonly controller: Type;
+  /**
+   * The method that handles the request. Pass it to Nest's `Reflector` to read your own metadata.
+   */
   readonly handler: (...args: never[]) => unknown;
   /** The scope that `@ThrottleScope` has set, if any. */
   readonly throttleScope: string | undefined;
@@ -22,12 +25,16 @@ export type Transport = IncomingRequest['transport'];
 export interface AuthRequest<U extends AnyUser = AuthUser> extends IncomingRequest {
   /** Whether the request only reads: GET, HEAD or OPTIONS. */
   readonly isSafe: boolean;
-  /** The user. It is `null` for an anonymous request, and until authentication has run. */
+  /**
+   * The user who sent the request. It is `null` for an anonymous request, and until authentication
+   * has run.
+   */
   readonly user: U | null;
   /**
    * The details of the credentials that the authenticator returned, such as the claims of a JWT.
    */
   readonly auth: unknown;
+  /** The handler that the request is for. */
   readonly route: RouteInfo;
 }
 

@@ -5,7 +5,9 @@ import type { Clock } from '../time/duration.js';
 export interface RateWindow {
   /** This can be any string. A key always has the same `windowMs`, but its `limit` may change. */
   readonly key: string;
+  /** The number of hits that the window allows. */
   readonly limit: number;
+  /** The length of the window in milliseconds. */
   readonly windowMs: number;
   /**
    * The number of hits that this call counts, as a whole number above 0. The default is 1. The
@@ -76,6 +78,7 @@ export interface CounterStore {
 
 /** Describes what a write expects of one record, and how it changes that record. */
 export interface RecordChange {
+  /** The name of the record within its group. */
   readonly name: string;
   /**
    * The value that the record must have, or `null` if it must not exist. Omit it to accept any

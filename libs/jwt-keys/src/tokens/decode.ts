@@ -9,7 +9,9 @@ export const MAX_TOKEN_LENGTH = 16 * 1024;
 
 /** A decoded token whose signature was not checked. Anyone could have written its content. */
 export interface UnverifiedToken {
+  /** The token's header, with its `alg` and any `kid`. */
   readonly header: TokenHeader & Readonly<Record<string, unknown>>;
+  /** The token's payload, which has not been checked. */
   readonly claims: Claims;
 }
 

@@ -130,6 +130,7 @@ export interface ClaimsUser extends AuthUser {
   readonly id: string;
   readonly groups: readonly string[];
   readonly permissions: readonly string[];
+  /** The scopes of the token. The array is empty if the token has none. */
   readonly scope: readonly string[];
   /** This is absent if the token has no list of roles. */
   readonly roles?: readonly Role[];

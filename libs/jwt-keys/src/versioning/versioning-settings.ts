@@ -24,7 +24,10 @@ export interface Deprecation {
 export interface VersioningOptions {
   /** Where the version is read from: the name of a built-in scheme, or your own scheme. */
   scheme: SchemeName | PolicyOf<VersioningScheme>;
-  /** The version of a request that names none. It is always allowed. */
+  /**
+   * The version of a request that names no version. It is always allowed. There is no default
+   * version unless you set this.
+   */
   default?: string;
   /**
    * The versions that requests may use. By default, any version is allowed. The `path` scheme
@@ -35,7 +38,10 @@ export interface VersioningOptions {
    * The name of the query parameter, media type parameter or header. The default is `'version'`.
    */
   param?: string;
-  /** The deprecated versions, each with the dates and the link that its responses carry. */
+  /**
+   * The deprecated versions, each with the dates and the link that its responses carry. There are
+   * none by default.
+   */
   deprecated?: Readonly<Record<string, Deprecation>>;
 }
 

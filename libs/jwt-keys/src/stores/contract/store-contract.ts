@@ -7,6 +7,7 @@ import { RECORD_CHECKS } from './record-checks.js';
 
 /** A test of one requirement of the store contract. */
 export interface StoreCheck {
+  /** What the check shows. Use it as the title of a test. */
   readonly name: string;
   /** Rejects if the store does not meet the requirement. */
   readonly run: () => Promise<void>;

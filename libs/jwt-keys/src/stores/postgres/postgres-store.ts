@@ -37,6 +37,7 @@ import { Sweeper } from './sweeper.js';
 
 /** The method that the store needs from a `pg` pool or a PGlite database. */
 export interface PostgresClient {
+  /** Runs one SQL statement with its parameters. */
   query(text: string, values: string[]): Promise<{ rows: unknown[] }>;
 }
 

@@ -10,13 +10,17 @@ import type { Script } from './scripts.js';
 
 /** The methods that the store needs from an ioredis `Redis` or `Cluster`. */
 export interface IoRedisClient {
+  /** Runs a Lua script that the server has cached. */
   evalsha(sha: string, keyCount: number, ...keysAndArguments: string[]): Promise<unknown>;
+  /** Sends a Lua script to the server, and runs it. */
   eval(script: string, keyCount: number, ...keysAndArguments: string[]): Promise<unknown>;
 }
 
 /** The methods that the store needs from a node-redis client or cluster. */
 export interface NodeRedisClient {
+  /** Runs a Lua script that the server has cached. */
   evalSha(sha: string, options: { keys: string[]; arguments: string[] }): Promise<unknown>;
+  /** Sends a Lua script to the server, and runs it. */
   eval(script: string, options: { keys: string[]; arguments: string[] }): Promise<unknown>;
 }
 
