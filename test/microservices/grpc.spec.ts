@@ -151,6 +151,26 @@ const summary = ({ code, trailers }: any) => `${status[code]} ${trailers['error-
 
 afterEach(() => void vi.useRealTimers());
 
+it.for<Kind>(['a hybrid', '@UseGuards in a hybrid'])(
+  "leaves a client's stream unread during a slow check, in %s",
+  async (kind) => {
+    const Slow = {
+      async hasPermission({ raw }: any) {
+        // Nest 11 drops the messages of a stream that it has read to the end before its handler runs.
+        const grpcCall = raw.context.getArgByIndex(2);
+        await vi.waitUntil(() => grpcCall.readableLength > 0 || grpcCall.readableEnded, PATIENCE);
+        return !grpcCall.readableEnded;
+      },
+    };
+    const { call, bearer, heard } = await start(kind, { options: { alwaysRequire: [Slow] } });
+    for (const method of ['Upload', 'Chat']) {
+      const { code, received } = await call(method, await bearer('member')).finish();
+      expect([code, received]).toEqual([status.OK, ['member']]);
+    }
+    expect(heard).toEqual(['one', 'one']);
+  },
+);
+
 describe.each<Kind>([
   'a hybrid',
   'a hybrid that inherits',

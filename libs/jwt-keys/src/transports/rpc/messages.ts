@@ -19,6 +19,7 @@ import {
   type GrpcCall,
   grpcCallOf,
   headersOf,
+  holdMessages,
   onCallEnd,
   peerAddressOf,
   streamingHandlersOf,
@@ -91,7 +92,8 @@ export class Messages implements CallRunner {
     if (state.route !== this.routes.get(context.getClass(), context.getHandler())) {
       throw new Error(`A message for ${state.route.name} reached another handler.`);
     }
-    return this.states.admit(state, wanted);
+    const outcome = this.states.admit(state, wanted);
+    return outcome === true || holdMessages(state.message.grpcCall, outcome);
   }
 
   /** Runs the global guards for a message that has no credentials to check. They deny it. */
@@ -109,7 +111,7 @@ export class Messages implements CallRunner {
     const grpcCall = grpcStreams && grpcCallOf(delivery.args);
     let state: MessageState | undefined;
     try {
-      if (!this.#hasStarted) await this.waitForStart();
+      if (!this.#hasStarted) await holdMessages(grpcCall, this.waitForStart());
       state = this.stateFor(delivery, grpcCall);
       if (state === undefined) return await this.deny(delivery, grpcCall);
       if (grpcCall && grpcStreams.has(delivery.handler)) this.watchGrpcStream(state, grpcCall);
