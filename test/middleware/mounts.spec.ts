@@ -119,6 +119,25 @@ describe.each(ADAPTERS)('mounts on %s', (adapter) => {
     );
   });
 
+  it('does not count a middleware that misses a route without its optional parameter', async () => {
+    const optional = adapter === 'express' ? '{/:id}' : '/:id?';
+    const { app, get } = await startApp(adapter, {
+      options: BASE,
+      main: (app) => {
+        app.use('/:kind/:id', gate(app)).use('/b', gate(app));
+        const platform = app.getHttpAdapter().getInstance();
+        for (const path of ['/a', '/b']) {
+          platform.get(path + optional, (_: any, response: any) => void response.send('page'));
+        }
+      },
+    });
+    expect([(await get('/a')).status, (await get('/b')).status]).toEqual([200, 401]);
+    expect(await mountLines(app)).toEqual([
+      `GET /a${optional} route open`,
+      `GET /b${optional} route #2`,
+    ]);
+  });
+
   it('sees a middleware on a single route of the platform', async () => {
     const { app, get } = await startApp(adapter, {
       options: BASE,
@@ -161,5 +180,39 @@ describe('mounts', () => {
     expect(warningsIn(logs)).toEqual([
       expect.stringContaining('PipelineMiddleware#1 does not guard /board'),
     ]);
+  });
+
+  it('warns of a middleware for a folder of the static files that come before it', async () => {
+    const module = configuring((consumer, pipeline) => {
+      consumer.apply(pipeline.create()).forRoutes('reports', 'songs');
+    });
+    const { app, logs } = await startApp('express', {
+      options: VERSIONED,
+      imports: [module],
+      controllers: [Songs],
+      main: (app) => {
+        app.use('/early', gate(app)).use(express.static(import.meta.dirname));
+        app.use('/private', gate(app)).use('/board', gate(app)).use('/board', dashboard);
+        app.use('/api/admin', gate(app)).use('/api', express.Router());
+        app.getHttpAdapter().getInstance().get('/metrics', dashboard, gate(app));
+      },
+    });
+    expect(warningsIn(logs)).toEqual([
+      expect.stringMatching(/#2 guards nothing at \/private.* the static files at \/\./),
+      expect.stringMatching(/#6 guards nothing at \/reports/),
+    ]);
+    expect(await mountLines(app)).toContain('GET /metrics route open');
+  });
+
+  it('guards a route of Fastify whose parameter is empty', async () => {
+    const { get } = await startApp('fastify', {
+      options: BASE,
+      main: (app) => {
+        app.use('/teams/:id/admin', gate(app));
+        const platform = app.getHttpAdapter().getInstance();
+        platform.get('/teams/:id/admin', async () => 'page');
+      },
+    });
+    expect((await get('/teams//admin')).status).toBe(401);
   });
 });

@@ -209,11 +209,12 @@ describe.each(ADAPTERS)('PipelineMiddleware on %s', (adapter) => {
       consumer.apply(dashboard).forRoutes('board', 'board/*rest', 'notes');
     });
     const { app, get, post } = await startApp(adapter, { options: VERSIONED, imports: [module] });
-    for (const path of ['/board', '/board/jobs/1', '/v2/board/jobs', '/board/health/../jobs']) {
+    for (const path of ['/board', '/board/jobs/1', '/v2/board/jobs']) {
       expect((await get(path)).status, path).toBe(401);
       expect((await get(path, await as(app, 'member'))).status, path).toBe(200);
     }
     expect((await get('/board/health')).status).toBe(200);
+    expect((await get('/board/health/../jobs')).status).toBe(400);
     expect([(await get('/notes')).status, (await post('/notes')).status]).toEqual([200, 401]);
   });
 

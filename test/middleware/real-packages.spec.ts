@@ -29,7 +29,16 @@ import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vites
 import { type Adapter, ADAPTERS, type Call, send, startApp } from '../support/app.js';
 import { describeWith } from '../support/programs.js';
 import { REDIS, type RedisServer, startRedis } from '../support/redis.js';
-import { as, BASE, gate, mountLines, Songs, VERSIONED, warningsIn } from './support.js';
+import {
+  as,
+  BASE,
+  configuring,
+  gate,
+  mountLines,
+  Songs,
+  VERSIONED,
+  warningsIn,
+} from './support.js';
 
 const LENIENT = {
   caseSensitive: false,
@@ -176,8 +185,8 @@ describe.each(PLATFORMS)('other packages on %s', (adapter) => {
   let rootPath: string;
   beforeAll(() => {
     rootPath = mkdtempSync(join(tmpdir(), 'jwt-keys-static-'));
-    mkdirSync(join(rootPath, 'private'));
-    for (const name of ['index.html', 'logo.txt', 'private/report.txt']) {
+    for (const name of ['private', 'café']) mkdirSync(join(rootPath, name));
+    for (const name of ['index.html', 'logo.txt', 'private/report.txt', 'café/menu.txt']) {
       writeFileSync(join(rootPath, name), name);
     }
   });
@@ -216,12 +225,46 @@ describe.each(PLATFORMS)('other packages on %s', (adapter) => {
 
   it('guards one folder of static files, however its path is spelled', async () => {
     const { app, get } = await startMain(adapter, [], (app: any) => {
-      app.use('/private', gate(app));
+      app.use(['/private', '/caf%C3%A9'], gate(app));
       app.useStaticAssets(adapter === 'express' ? rootPath : { root: rootPath });
     });
     expect((await get('/logo.txt')).status).toBe(200);
     expect((await get('/private/report.txt', await as(app, 'member'))).status).toBe(200);
-    expect(await openSpellings(get, ['/private/report.txt'])).toEqual([]);
+    expect(await openSpellings(get, ['/private/report.txt', '/caf%C3%A9/menu.txt'])).toEqual([]);
+  });
+
+  it('lets no `..` lead out of an excluded folder, or out of the folder that a rule allows', async () => {
+    const module = configuring((consumer, pipeline) => {
+      consumer.apply(pipeline.create()).exclude('private/open/{*file}').forRoutes('private');
+    });
+    const files = ServeStaticModule.forRoot({ rootPath });
+    const ownFolder = { hasPermission: ({ params, user }: any) => params.name === user?.username };
+    const { app, get } = await startMain(adapter, [module, files], (app) => {
+      app.use('/home/:name', gate(app, { permissions: [ownFolder] }));
+    });
+    const member = await as(app, 'member');
+    for (const up of ['../', '%2e%2e/', '..%2f', '..%5c']) {
+      expect((await get(`/private/open/${up}report.txt`)).body, up).toMatchObject({
+        statusCode: 400,
+        code: 'invalid_input',
+      });
+      expect((await get(`/home/member/${up}${up}logo.txt`, member)).status, up).toBe(400);
+    }
+    expect((await get('/private/open/a..b?to=/../')).status).not.toBe(400);
+    expect((await get('/private/report.txt?to=/../', member)).status).toBe(200);
+  });
+
+  it('does not take a folder and a file for one excluded parameter', async () => {
+    const module = configuring((consumer, pipeline) => {
+      consumer.apply(pipeline.create()).exclude(':file').forRoutes('{*all}');
+    });
+    const { get } = await startMain(
+      adapter,
+      [module, ServeStaticModule.forRoot({ rootPath })],
+      () => {},
+    );
+    expect((await get('/logo.txt')).status).toBe(200);
+    expect((await get('/private%2freport.txt')).status).toBe(401);
   });
 
   it('lists static files, tRPC and Swagger UI, and no ordinary middleware', async () => {

@@ -16,7 +16,15 @@ import { ALL_METHODS, PlatformWatcher, type Registration } from '../third-party/
 import { patchFailed } from '../third-party/replace-method.js';
 import { segmentsOf } from '../version-routing/path-patterns.js';
 import { kindOf } from './middleware-kinds.js';
-import { covers, literalStartOf, type Scope, startsWith, urlMatcher } from './path-matching.js';
+import {
+  covers,
+  hasEncodedSlash,
+  hasParentSegment,
+  literalStartOf,
+  type Scope,
+  startsWith,
+  urlMatcher,
+} from './path-matching.js';
 
 /** A registration, with what Nest knows about it. */
 export interface LoggedMount extends Registration {
@@ -99,7 +107,7 @@ export class MountLog {
       (registration) => {
         this.#used.push(registration);
         if (kindOf(registration.handler) !== 'gate' || registration.path === '/') return;
-        guardEverySpelling(platform, registration, registration.handler as Middleware);
+        guardEverySpelling(platform, registration);
       },
     );
     if (this.#hasGates) platform.exposeRequests();
@@ -177,7 +185,7 @@ export class MountLog {
       this.#used.push(repeated);
       if (guardKind !== 'gate') continue;
       this.#entries.push(() => [repeated]);
-      guardEverySpelling(platform, repeated, guard.handler as Middleware);
+      guardEverySpelling(platform, repeated);
     }
   }
 }
@@ -185,12 +193,22 @@ export class MountLog {
 /**
  * Also runs a gate for the URLs that the platform does not match with the gate's path, but that may
  * still reach what is there, such as `/%70rivate/file`. A gate checks a request only once.
+ * `bound` is the function that Nest has made of the gate, which applies `exclude()`.
  */
-function guardEverySpelling(platform: PlatformWatcher, scope: Scope, gate: Middleware): void {
-  const isMatch = urlMatcher(scope);
+function guardEverySpelling(
+  platform: PlatformWatcher,
+  scope: Registration,
+  bound?: Middleware,
+): void {
+  const gate = scope.handler as Middleware;
+  const isMatch = urlMatcher(scope, platform.isFastify);
   const methods = scope.method === 'GET' ? ['GET', 'HEAD'] : [scope.method];
   platform.use((request: { url: string; method: string }, response: unknown, next: () => void) => {
     const hasMethod = scope.method === ALL_METHODS || methods.includes(request.method);
-    return hasMethod && isMatch(request.url) ? gate(request, response, next) : next();
+    if (!hasMethod || !isMatch(request.url)) return next();
+    // Nest would exclude `/open/../private/a` for `open/*all`, and `/private%2fa` for `:file`.
+    const isAmbiguous = hasParentSegment(request.url) || hasEncodedSlash(request.url);
+    const run = bound === undefined || isAmbiguous ? gate : bound;
+    return run(request, response, next);
   });
 }

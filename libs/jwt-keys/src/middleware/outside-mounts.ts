@@ -5,7 +5,7 @@ import { ALL_METHODS } from '../third-party/platform-mounts.js';
 import { mayOverlap, segmentsOf } from '../version-routing/path-patterns.js';
 import { type Gate, gateOf, kindOf, labelOf } from './middleware-kinds.js';
 import { type LoggedMount, MountLog } from './mount-log.js';
-import { covers, literalStartOf, pathKeyOf, type Scope } from './path-matching.js';
+import { covers, literalStartOf, pathKeyOf, type Scope, startsWith } from './path-matching.js';
 
 /** Something that may respond to requests without being one of Nest's handlers. */
 export interface OutsideMount extends Scope {
@@ -49,6 +49,14 @@ export class OutsideMounts {
           'Mount the PipelineMiddleware first.',
       );
     }
+    for (const [name, path, served] of this.idleGates()) {
+      if ([...late.keys()].some((gate) => gate.name === name)) continue;
+      logger.warn(
+        `${name} guards nothing at ${path}, because it was mounted after the ` +
+          `${labelOf(served.handler)} at ${served.path}. Mount the PipelineMiddleware first, with ` +
+          '`app.use()` in main.ts.',
+      );
+    }
     for (const [path, copies] of added) {
       logger.warn(
         `The middleware that a module mounts at ${path} also runs at ${[...copies].join(', ')}, ` +
@@ -57,6 +65,29 @@ export class OutsideMounts {
           'app.get(PipelineMiddleware).create())` to main.ts.',
       );
     }
+  }
+
+  /**
+   * Finds the gates for a part of a router or of static files that comes before them. Nothing says
+   * which paths those serve, so a gate counts only if nothing after it has a use for its path.
+   */
+  private idleGates(): [name: string, path: string, served: LoggedMount][] {
+    const logged = this.log.current();
+    const servesBelow = (mount: LoggedMount, gate: LoggedMount): boolean =>
+      ['router', 'files'].includes(kindOf(mount.handler)) && covers(mount, gate);
+    const isUsed = (gate: LoggedMount): boolean =>
+      logged.slice(logged.indexOf(gate) + 1).some((later) => {
+        if (['gate', 'ordinary'].includes(kindOf(later.handler))) return false;
+        return servesBelow(later, gate) || startsWith(later.path, literalStartOf(gate.path));
+      });
+    return logged.flatMap((gate, index) => {
+      const name = gateOf(gate.handler)?.name;
+      if (name === undefined || gate.before || gate.copyOf !== undefined) return [];
+      const served = logged.slice(0, index).find((earlier) => servesBelow(earlier, gate));
+      const isSame = ({ handler, copyOf, path }: LoggedMount): boolean =>
+        handler === gate.handler && (copyOf ?? path) === gate.path;
+      return !served || logged.filter(isSame).some(isUsed) ? [] : [[name, gate.path, served]];
+    });
   }
 
   private find(): OutsideMount[] {
@@ -74,7 +105,9 @@ export class OutsideMounts {
     const earlierGates: LoggedMount[] = [];
     const found: [LoggedMount, OutsideMount][] = [];
     for (const mount of logged) {
-      if (kindOf(mount.handler) === 'gate') {
+      // A gate that is the last function of a route does not guard the functions before it.
+      const ownFunctions = mount.kind === 'route' ? (mount.before ?? []) : [];
+      if ([...ownFunctions, mount.handler].every((one) => kindOf(one) === 'gate')) {
         if (allGates.includes(mount)) earlierGates.push(mount);
         continue;
       }

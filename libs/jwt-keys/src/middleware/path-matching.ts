@@ -7,11 +7,17 @@ export type Scope = Pick<Registration, 'method' | 'path' | 'isPrefix'>;
 
 const ORIGIN = /^[a-z][a-z\d+.-]*:\/\/[^/?#]*/i;
 const PARAMETER = /^:[\w$]+$/;
+const PARENT_SEGMENT = /(?:[/\\]|%2f|%5c)(?:\.|%2e){2}(?:[/\\]|%2f|%5c|$)/i;
 /** This stands for the paths below a prefix or a wildcard. No literal segment equals `*`. */
 const DEEP_PATH = Array.from({ length: 32 }, () => '*');
 
 function patternOf(path: string): Segments {
-  return segmentsOf(path.toLowerCase().replace('{/*', '/{*'));
+  return segmentsOf(
+    path
+      .toLowerCase()
+      .replace('{/*', '/{*')
+      .replace(/\{\/(?=[^{}]*\}$)/, '/{'),
+  );
 }
 
 function matches(pattern: Segments, isPrefix: boolean, segments: Segments): boolean {
@@ -30,14 +36,18 @@ function matches(pattern: Segments, isPrefix: boolean, segments: Segments): bool
  * URL in different ways, so the test accepts any case, percent-encoding, repeated slashes,
  * backslashes, `;` parameters and `.` segments, and `..` both as a name and as a step back.
  */
-export function urlMatcher({ path, isPrefix }: Scope): (url: string) => boolean {
-  const pattern = patternOf(path);
+export function urlMatcher(
+  { path, isPrefix }: Scope,
+  hasEmptyParameters: boolean,
+): (url: string) => boolean {
+  const pattern = patternOf(path).map((one) => unescape(one).toLowerCase());
   return (url) => {
-    const [encoded = ''] = url.replace(ORIGIN, '').split(/[?#]/, 1);
+    const encoded = pathOf(url);
     const decoded = encoded.includes('%') ? unescape(encoded) : encoded;
     // A router decodes a parameter after it has split the path, and a file server does so before.
-    const routed = segmentsOf(encoded).map((one) => withoutParameters(unescape(one)));
-    if (matches(pattern, isPrefix, routed)) return true;
+    const [, ...routed] = encoded.split('/').map((one) => withoutParameters(unescape(one)));
+    if (matches(pattern, isPrefix, routed.filter(Boolean))) return true;
+    if (hasEmptyParameters && matches(pattern, isPrefix, routed)) return true;
     if (encoded.includes(';')) {
       const [cut = ''] = encoded.split(';', 1);
       if (matches(pattern, isPrefix, segmentsOf(unescape(cut).toLowerCase()))) return true;
@@ -51,6 +61,20 @@ export function urlMatcher({ path, isPrefix }: Scope): (url: string) => boolean 
   };
 }
 
+/** Whether a file server would read a segment of this URL's path as a step back. */
+export function hasParentSegment(url: string): boolean {
+  return PARENT_SEGMENT.test(pathOf(url));
+}
+
+/** Whether a file server would split this URL's path at a place where a router does not. */
+export function hasEncodedSlash(url: string): boolean {
+  return /%2f|%5c|\\/i.test(pathOf(url));
+}
+
+function pathOf(url: string): string {
+  return url.replace(ORIGIN, '').split(/[?#]/, 1)[0] ?? '';
+}
+
 function withoutParameters(segment: string): string {
   // A segment such as `..;x` is a name to a file server, and must not count as a step back.
   return segment.replace(/^(\.*[^.;][^;]*);.*/s, '$1').toLowerCase();
@@ -60,7 +84,8 @@ function withoutParameters(segment: string): string {
 export function covers(outer: Scope, inner: Scope): boolean {
   if (outer.method !== ALL_METHODS && outer.method !== inner.method) return false;
   const segments = patternOf(inner.path);
-  const end = segments.findIndex(isWildcard);
+  // From a wildcard or an optional part on, the path can have any number of segments.
+  const end = segments.findIndex((segment) => isWildcard(segment) || /[*{]|\?$/.test(segment));
   const fixed = end === -1 ? segments : segments.slice(0, end);
   const needsSegment = /^\*\w/.test(segments[end] ?? '');
   const examples = [needsSegment ? [...fixed, '*'] : fixed];

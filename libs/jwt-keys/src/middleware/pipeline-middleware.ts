@@ -5,6 +5,7 @@ import { type Awaitable, isPromiseLike } from '../async/awaitable.js';
 import { EventStreams } from '../connections/event-streams.js';
 import type { Policies } from '../declarations/declarations.js';
 import { ConfigurationError } from '../errors/configuration-error.js';
+import { InvalidInput } from '../errors/refusals.js';
 import { PipelineSettings } from '../pipeline/pipeline-settings.js';
 import { Pipeline } from '../pipeline/pipeline.js';
 import type { Route } from '../pipeline/route.js';
@@ -22,6 +23,7 @@ import {
   readPolicies,
 } from './middleware-options.js';
 import { MountLog } from './mount-log.js';
+import { hasParentSegment } from './path-matching.js';
 
 /** Middleware for Express and Fastify. It calls `next` only for a request that is allowed. */
 export type PipelineMiddlewareFunction = (
@@ -154,6 +156,11 @@ export class PipelineMiddleware {
   }
 
   private check(gate: CompilingGate, request: object, response: object): Awaitable<true> {
+    // Policies would allow `/files/mine/../yours` for one folder, and a file server sends the other.
+    const { originalUrl = '', url = '' } = request as { originalUrl?: string; url?: string };
+    if (hasParentSegment(originalUrl) || hasParentSegment(url)) {
+      throw new InvalidInput({ path: ['The path must not have a ".." segment.'] });
+    }
     const run = ({ controller, handler }: Route): Awaitable<true> =>
       this.pipeline.run(
         new ExecutionContextHost([request, response], controller, handler),
