@@ -284,7 +284,7 @@ describe.each(ADAPTERS)('policy decorators on %s', (adapter) => {
     const error = await start(adapter, { controllers: [TornController] }).catch((e) => e);
     expect(error.faults).toEqual([
       expect.stringMatching(/^TornController.a: .*@Public\(\) beside @Permissions/),
-      expect.stringMatching(/^TornController.b: .*sets throttles and switches them off/),
+      expect.stringMatching(/^TornController.b: .*sets throttles and turns them off/),
     ]);
   });
 });

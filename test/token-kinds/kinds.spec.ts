@@ -240,7 +240,7 @@ describe('start-up', () => {
   const kind = (more: object = {}) => ({ expiresIn: '1h', ...more });
   const old = (legacyClaims?: object, secret = OLD) =>
     kind({ legacyKeys: [{ secret }], legacyClaims });
-  const LIKE_ACCESS = /tokenKinds.a: .* nothing tells them from access tokens/;
+  const LIKE_ACCESS = /tokenKinds.a: .* nothing distinguishes them from access tokens/;
   const LIKE_B = /tokenKinds.a: it shares a key with `b`/;
 
   it.for<[string, any, RegExp, object?]>([

@@ -242,7 +242,7 @@ it('lets an application without a store call `invalidate`', async () => {
 });
 
 it.for([
-  [{ revocation: false }, /userCache: needs the store read .* `revocation: true`/],
+  [{ revocation: false }, /userCache: needs revocation, which .* `revocation: true`/],
   [{ users: undefined }, /userCache: caches what `users` loads/],
   [{ userCache: { ttl: 30_000 } }, /userCache\.ttl: is a number of seconds/],
   [{ userCache: { ttl: '2 days' } }, /userCache\.ttl: must be at most one day/],

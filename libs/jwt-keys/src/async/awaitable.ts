@@ -1,4 +1,7 @@
-/** A value, or a promise of one. Returning the plain value keeps a request synchronous. */
+/**
+ * You can return either a value or a promise of it. Returning the plain value keeps a request
+ * synchronous.
+ */
 export type Awaitable<T> = T | PromiseLike<T>;
 
 /**

@@ -4,11 +4,14 @@ import type { AuthRequest } from '../request/auth-request.js';
 import type { AnyUser, AuthUser } from '../users/user.js';
 import type { OpenApiSecurity } from './openapi-security.js';
 
-/** The user who made a request, as an authenticator returns it. */
+/** An authenticator returns this object to log a request in. */
 export interface AuthResult<U extends AnyUser = AuthUser> {
-  /** The user who is logged in. It becomes `request.user` and `@CurrentUser()`. */
+  /** The request is logged in as this user. It becomes `request.user` and `@CurrentUser()`. */
   readonly user: U;
-  /** Data from the credentials, such as claims. It becomes `request.auth` and `@CurrentAuth()`. */
+  /**
+   * Holds data from the credentials, such as claims. It becomes `request.auth` and
+   * `@CurrentAuth()`.
+   */
   readonly auth?: unknown;
 }
 
@@ -47,8 +50,8 @@ export interface Authenticator<U extends AnyUser = AuthUser> extends PolicyHooks
    */
   reauthenticate?(request: AuthRequest<U>, earlier: AuthResult<U>): Awaitable<AuthResult<U> | null>;
   /**
-   * The `WWW-Authenticate` header of a 401. If a route's first authenticator has no challenge, the
-   * route responds with 403 instead.
+   * Sets the `WWW-Authenticate` header of a 401, which tells the client how to log in. If a route's
+   * first authenticator has no challenge, the route responds with 403 instead.
    */
   readonly challenge?: string;
   /** Says how to treat these credentials on sockets, on streams and in GraphQL batches. */
@@ -57,11 +60,11 @@ export interface Authenticator<U extends AnyUser = AuthUser> extends PolicyHooks
   describeOpenApiSecurity?(): OpenApiSecurity;
 }
 
-/** How an authenticator works where one request or connection is authenticated many times. */
+/** Sets how an authenticator works where one request or connection is authenticated many times. */
 export interface LongLivedOptions<U extends AnyUser = AuthUser> {
   /**
-   * For how many milliseconds a successful result is reused on the same connection or GraphQL batch.
-   * `authenticate` is not called during that time, so none of its checks run. By default, no
+   * A successful result is reused for this many milliseconds on the same connection or GraphQL
+   * batch. `authenticate` is not called during that time, so none of its checks run. By default, no
    * result is reused.
    */
   readonly cacheMs?: number;

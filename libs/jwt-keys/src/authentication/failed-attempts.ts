@@ -18,11 +18,17 @@ import { AttemptResets } from './attempt-resets.js';
 
 export type { AttemptRates };
 
-/** How many wrong passwords one address may send. */
+/** Limits how many wrong passwords one IP address may send. */
 export interface FailedAttemptsOptions {
-  /** The limit for one login name. The default is `'5/min'`. */
+  /**
+   * Limits the wrong passwords that one address may send for one login name. The default is
+   * `'5/min'`.
+   */
   perLogin?: string;
-  /** The limit for all login names together. The default is `'30/min'`. */
+  /**
+   * Limits the wrong passwords that one address may send for all login names together. The default
+   * is `'30/min'`.
+   */
   perAddress?: string;
 }
 

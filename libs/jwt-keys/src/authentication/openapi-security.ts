@@ -1,12 +1,17 @@
-/** An OpenAPI security scheme of the type `http` or `apiKey`. */
+/**
+ * Tells OpenAPI clients how to send credentials, as a security scheme of the type `http` or
+ * `apiKey`.
+ */
 export type OpenApiSecurityScheme = { readonly description?: string } & (
   | { readonly type: 'http'; readonly scheme: string; readonly bearerFormat?: string }
   | { readonly type: 'apiKey'; readonly in: 'header' | 'query' | 'cookie'; readonly name: string }
 );
 
-/** What an authenticator adds to the OpenAPI operations of its routes. */
+/** Describes what an authenticator adds to the OpenAPI operations of its routes. */
 export interface OpenApiSecurity {
-  /** The security schemes, by their names in the document. A client needs any one of them. */
+  /**
+   * Defines the security schemes, by their names in the document. A client needs any one of them.
+   */
   readonly schemes: Readonly<Record<string, OpenApiSecurityScheme>>;
   /** Lists a 403 on unsafe methods, for a cookie that comes with a request from another site. */
   readonly rejectsCrossSite?: boolean;

@@ -9,19 +9,19 @@ import type { Authenticator, AuthResult } from './authenticator.js';
 /** The key under which a strategy finds the pipeline's request, when it runs as an authenticator. */
 export const AUTH_REQUEST = Symbol('auth request');
 
-/** The part of a Passport strategy that the library uses. Every strategy has it. */
+/** Describes the part of a Passport strategy that the library uses. Every strategy has it. */
 export interface PassportStrategyLike {
-  /** The strategy's name, such as `'google'`, which logs and the route audit show. */
+  /** Logs and the route audit show the strategy by this name, such as `'google'`. */
   readonly name?: string;
   /** Checks the request, and calls one of Passport's methods such as `success` or `fail`. */
   authenticate(request: never, options?: never): unknown;
 }
 
-/** How a Passport strategy takes part in a route's list of authenticators. */
+/** Sets the challenge of a Passport strategy, and the options that the strategy gets. */
 export interface PassportAuthenticationOptions {
   /**
-   * The `WWW-Authenticate` header of a 401, such as `'Bearer realm="api"'`. By default there is
-   * none, and the status is then 403.
+   * Sets the `WWW-Authenticate` header of a 401, such as `'Bearer realm="api"'`. By default there
+   * is none, and the status is then 403.
    */
   challenge?: string;
   /**
@@ -100,10 +100,11 @@ class PassportAuthentication implements Authenticator {
         fail: (info: unknown) => {
           if (info instanceof AuthenticationFailed) reject(info);
           else if (sawCredentials() || isCredentialError(info)) {
-            rejectCredentials('refused the credentials');
+            rejectCredentials('rejected the credentials');
           } else resolve(null);
         },
-        redirect: () => rejectCredentials('asked for a redirect, so it is no credential strategy'),
+        redirect: () =>
+          rejectCredentials('asked for a redirect, and strategies that redirect are not supported'),
         // A Nest strategy's `validate` rejects a user by throwing, and the 401 still needs a
         // challenge.
         error: (error: Error) =>

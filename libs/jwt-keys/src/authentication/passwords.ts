@@ -84,9 +84,9 @@ export async function verifyPassword(
 }
 
 /**
- * Whether a hash has another format than `hashPassword` makes, or a lower cost. Call it after
- * `verifyPassword` has succeeded, which is the only time that you have the password. It returns
- * `false` for a user who has no password.
+ * Returns `true` if a hash has a different format or a lower cost than `hashPassword` uses. Call it
+ * after `verifyPassword` has succeeded, which is the only time that you have the password. It
+ * returns `false` for a user who has no password.
  *
  * @example
  * ```ts

@@ -28,7 +28,7 @@ import { cookieScheme, type OpenApiSecurity } from './openapi-security.js';
  */
 @Injectable()
 export class SessionAuthentication implements Authenticator {
-  /** The field of the session that holds the user's id. */
+  /** The user's id is read from this field of the session. */
   readonly field: string = 'userId';
   readonly longLivedOptions: LongLivedOptions = { reloadSession: true };
 

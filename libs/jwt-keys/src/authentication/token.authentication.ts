@@ -13,16 +13,21 @@ import { ApiTokenHeader, isAuthorization } from './api-token-header.js';
 import type { Authenticator, AuthResult } from './authenticator.js';
 import type { OpenApiSecurity } from './openapi-security.js';
 
-/** The options that say where `ApiTokenAuthentication` looks for the token. */
+/** These options say where `ApiTokenAuthentication` looks for the API key. */
 export interface TokenAuthenticationOptions {
-  /** The header that holds the token, such as `'X-API-Key'`. The default is `'Authorization'`. */
+  /**
+   * Names the header that holds the token, such as `'X-API-Key'`. The default is `'Authorization'`.
+   */
   header?: string;
   /**
-   * The word before the token. The default is `'Token'` in the `Authorization` header, and no word
-   * in any other header.
+   * Sets the word that comes before the token in the header. The default is `'Token'` in the
+   * `Authorization` header, and no word in any other header.
    */
   keyword?: string;
-  /** A query parameter to read as well. URLs end up in logs, so by default none is read. */
+  /**
+   * Also accepts the token in this query parameter. URLs end up in logs, so by default none is
+   * read.
+   */
   queryParam?: string;
 }
 
@@ -47,11 +52,14 @@ export interface TokenAuthenticationOptions {
  */
 @Injectable()
 export class TokenAuthentication implements Authenticator {
-  /** The name of the header that holds the token. */
+  /** The token is read from the header that has this name. */
   readonly tokenHeader: string = 'Authorization';
-  /** The word before the token. It is empty if the header holds only the token. */
+  /**
+   * This word must come before the token in the header. It is empty if the header holds only the
+   * token.
+   */
   readonly keyword: string = 'Token';
-  /** The query parameter that is read if the header has no token. */
+  /** This query parameter is read if the header has no token. */
   readonly queryParam: string | undefined;
   #header: ApiTokenHeader | undefined;
 

@@ -222,7 +222,7 @@ export class Declarations {
     for (const { kind, values } of declarations) {
       const earlier = policies[kind];
       if (earlier && (earlier.length === 0) !== (values.length === 0)) {
-        this.errors.push(`its ${source} both sets ${kind} and switches them off. Keep one.`);
+        this.errors.push(`its ${source} both sets ${kind} and turns them off. Keep one.`);
       }
       policies[kind] = [...(earlier ?? []), ...values];
     }

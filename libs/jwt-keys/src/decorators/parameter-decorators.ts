@@ -99,11 +99,12 @@ export const PermanentToken: () => ParameterDecorator = createParamDecorator(
   recordParameter('PermanentToken'),
 );
 
-/** The options of `@CheckObject()`. */
+/** Sets whether `@CheckObject()` repeats its check on an open connection. */
 export interface CheckObjectOptions {
   /**
-   * Whether a socket, subscription or event stream must keep passing the check while it is open. Set
-   * it to `false` in a handler that deletes the object or gives it away. The default is `true`.
+   * Sets whether a socket, subscription or event stream must keep passing the check while it is
+   * open. Set it to `false` in a handler that deletes the object or gives it away. The default is
+   * `true`.
    */
   recheck?: boolean;
 }

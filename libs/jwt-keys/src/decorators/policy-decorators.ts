@@ -12,8 +12,8 @@ import type { SchemeName } from '../versioning/schemes.js';
 import type { VersioningOptions } from '../versioning/versioning-settings.js';
 
 /**
- * A decorator for a controller or a handler. A handler's setting replaces its controller's, and a
- * controller's setting replaces the module's.
+ * This decorator can go on a controller or on a handler. A handler's setting replaces its
+ * controller's, and a controller's setting replaces the module's.
  */
 export type PolicyDecorator = ClassDecorator & MethodDecorator;
 

@@ -21,39 +21,44 @@ import { firstSecret, formatPermanentToken, parsePermanentToken } from './perman
 import { Rotation } from './rotation.js';
 import { TokenExchange, type TokenSender } from './token-exchange.js';
 
-/** One login of a user, such as one browser or one phone. */
+/** Describes one login of a user, such as one browser or one phone. */
 export interface Device {
-  /** The id of the device. Its access tokens have it in their `device_id` claim. */
+  /**
+   * Pass this id to `DeviceService.revoke` to log the device out. Its access tokens have it in
+   * their `device_id` claim.
+   */
   readonly id: string;
   /**
-   * The name to show to the user. A login takes it from `X-Device-Model`, or else from
-   * `User-Agent`.
+   * Helps the user to recognize the device in a list. A login takes it from `X-Device-Model`, or
+   * else from `User-Agent`.
    */
   readonly name: string;
   /**
-   * The user agent, if the name came from `X-Device-Model`. It is empty if there are no details.
+   * Holds the user agent, if the name came from `X-Device-Model`. It is empty if there are no
+   * details.
    */
   readonly details: string;
-  /** The time at which the device logged in. */
+  /** The device logged in at this time. */
   readonly created: Date;
   /**
-   * The time of the device's last refresh. It can be behind by as much as the `accuracy` option.
+   * The device last refreshed its token at this time. It can be behind by as much as the `accuracy`
+   * option.
    */
   readonly lastUsed: Date;
 }
 
-/** The tokens that a device gets when it logs in, and at each refresh. */
+/** Holds the tokens that a device gets when it logs in, and at each refresh. */
 export interface DeviceLogin<U extends AnyUser = AuthUser> {
-  /** The user who is logged in on the device. */
+  /** This user is logged in on the device. */
   readonly user: U;
-  /** The new access token, which is a JWT. */
+  /** The client sends this new access token, which is a JWT, with each request. */
   readonly token: string;
-  /** The id of the device, which `DeviceService.revoke` takes. */
+  /** Pass this id to `DeviceService.revoke` to log the device out. */
   readonly deviceId: string;
   /**
-   * The permanent token or refresh token that the client must keep. It is set after a login, and
-   * after a refresh with `rotate`. You cannot read it again later, because the store keeps only its
-   * hash.
+   * The client must keep this permanent token or refresh token for its next refresh. It is set
+   * after a login, and after a refresh with `rotate`. You cannot read it again later, because the
+   * store keeps only its hash.
    */
   readonly permanentToken?: string;
 }

@@ -140,10 +140,10 @@ export class Rotation {
   private deviceIn(snapshot: Snapshot, presented: PresentedToken): StoredDevice {
     const device = snapshot.stored<StoredDevice>(deviceRecord(presented.deviceId));
     if (device === undefined || device.generation < generationIn(snapshot)) {
-      throw this.settings.refusal('invalid', 'refused: its device is not logged in');
+      throw this.settings.refusal('invalid', 'invalid: its device is not logged in');
     }
     if (statusOf(presented, device.secrets, snapshot.now).is === 'unknown') {
-      throw this.settings.refusal('invalid', 'refused: its device never had it');
+      throw this.settings.refusal('invalid', 'invalid: it was never issued to its device');
     }
     return device;
   }

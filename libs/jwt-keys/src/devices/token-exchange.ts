@@ -134,7 +134,7 @@ export class TokenExchange {
   }
 
   private invalid(cause: string): TokenRefused {
-    return this.settings.refusal('invalid', `refused: ${cause}`);
+    return this.settings.refusal('invalid', `invalid: ${cause}`);
   }
 }
 

@@ -37,7 +37,7 @@ export interface OperationDocs {
 
 export const STRING: JsonSchema = { type: 'string' };
 export const LOGGED_OUT = { description: 'Logged out.' };
-export const BAD_TOKEN = { 400: 'The token is missing or refused.' };
+export const BAD_TOKEN = { 400: 'The token is missing or not valid.' };
 
 export function objectSchema(
   properties: Record<string, JsonSchema>,

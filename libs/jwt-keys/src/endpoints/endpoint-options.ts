@@ -24,15 +24,18 @@ export type EndpointOption =
       status?: number;
     };
 
-/** The details that `endpoints.response` receives as its fourth argument. */
+/** `endpoints.response` receives these details as its fourth argument. */
 export interface TokenResponseDetails {
-  /** The route's name in the `endpoints` option. */
+  /** Says which route is responding, by its name in the `endpoints` option. */
   readonly endpoint: 'token' | 'verify' | 'refresh' | 'deviceRefresh' | 'impersonate';
   /** With `refreshTokens`, this is the refresh token, unless it went into the cookie. */
   readonly refreshToken: string | undefined;
-  /** The id of the login's device. It is set only with `refreshTokens` or `devices`. */
+  /**
+   * Identifies the device that this login belongs to. It is set only with `refreshTokens` or
+   * `devices`.
+   */
   readonly deviceId: string | undefined;
-  /** The lifetime of a new access token, in seconds. */
+  /** A new access token is valid for this many seconds. */
   readonly expiresIn: number;
 }
 
@@ -100,7 +103,7 @@ export interface EndpointsOptions<U extends AnyUser = AuthUser> {
    * `GET /.well-known/jwks.json`, exists if `keys` is set, and has no throttles.
    */
   jwks?: EndpointOption;
-  /** The field of the login request that identifies the user. The default is `'username'`. */
+  /** Names the field of the login request that identifies the user. The default is `'username'`. */
   loginField?: string;
   /**
    * Renames the fields that hold tokens, in requests and responses. By default, they are

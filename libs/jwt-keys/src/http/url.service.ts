@@ -9,7 +9,7 @@ import { HttpRoutes } from './http-routes.js';
 
 type UrlValue = string | number | bigint | boolean;
 
-/** The values that `UrlService.reverse` puts into a URL. */
+/** Holds the values that `UrlService.reverse` puts into a URL. */
 export interface ReverseOptions {
   /**
    * Sets the values of the route's path parameters. A wildcard takes a path, or a list of segments.
@@ -21,7 +21,7 @@ export interface ReverseOptions {
    * leaves it out. By default there are none.
    */
   query?: Readonly<Record<string, UrlValue | readonly UrlValue[] | null | undefined>>;
-  /** The version to link to. The default is the request's version. */
+  /** Links to this API version. The default is the request's version. */
   version?: string;
   /**
    * Set this to leave out the origin, which otherwise comes from the request's `Host` header. The

@@ -5,8 +5,8 @@ import { urlForLog } from './provider-url.js';
 const MAX_BYTES = 1024 * 1024;
 
 /**
- * A function that sends the GET requests for a provider's discovery document and key sets. It must
- * pass `init` on, and must not follow redirects. The global `fetch` has this type.
+ * Sends the GET requests for a provider's discovery document and key sets. It must pass `init` on,
+ * and must not follow redirects. The global `fetch` has this type.
  */
 export type IssuerFetch = (
   url: string,

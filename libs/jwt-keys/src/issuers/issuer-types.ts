@@ -15,14 +15,17 @@ import type { IssuerFetch } from './fetch-document.js';
  */
 export type ClaimFunction = (claims: VerifiedClaims) => unknown;
 
-/** The user that is built from an identity provider's token. Its `id` is `<issuer>#<subject>`. */
+/**
+ * The library builds this user from the claims of an identity provider's token. Its `id` is
+ * `<issuer>#<subject>`.
+ */
 export interface IssuerUser extends ClaimsUser {
-  /** The tenant that issued the token. It is present only if `issuer` has `{tenant}`. */
+  /** Names the tenant that issued the token. It is present only if `issuer` has `{tenant}`. */
   readonly tenant?: string;
 }
 
 /**
- * An identity provider whose access tokens are accepted.
+ * Describes an identity provider, such as Keycloak or Auth0, whose access tokens you accept.
  *
  * @example
  * ```ts
@@ -35,15 +38,15 @@ export interface IssuerUser extends ClaimsUser {
  */
 export interface IssuerOptions<U extends AnyUser = AuthUser> {
   /**
-   * The exact `iss` claim of the provider's tokens, or a list if the provider uses several. The
-   * first value is used for discovery, and is part of each user's id. One path segment or the first
-   * label of the host may be `{tenant}`, which needs `tenants`. `undefined`, for example from an
-   * unset environment variable, stops start-up.
+   * Gives the exact `iss` claim of the provider's tokens, or a list if the provider uses several
+   * values. The first value is used for discovery, and is part of each user's id. One path segment
+   * or the first label of the host may be `{tenant}`, which needs `tenants`. `undefined`, for
+   * example from an unset environment variable, stops start-up.
    */
   issuer: string | readonly string[] | undefined;
   /**
-   * The provider's name for this API. A token's audience must contain one of these values. It is
-   * required, unless `allowMissingAudience` is set.
+   * Gives the provider's name for this API. A token's audience must contain one of these values. It
+   * is required, unless `allowMissingAudience` is set.
    */
   audience?: string | readonly string[] | undefined;
   /**
@@ -51,7 +54,10 @@ export interface IssuerOptions<U extends AnyUser = AuthUser> {
    * match `audience`. The default is `false`.
    */
   allowMissingAudience?: boolean;
-  /** The claim that holds the audience, or a function that returns it. The default is `aud`. */
+  /**
+   * Names the claim that holds the audience, or gives a function that returns the audience. The
+   * default is `aud`.
+   */
   audienceClaim?: string | readonly string[] | ClaimFunction;
   /**
    * Says whether to accept the tokens of a tenant. It is required if `issuer` has `{tenant}`. Only
@@ -73,19 +79,20 @@ export interface IssuerOptions<U extends AnyUser = AuthUser> {
    */
   tenants?: (tenant: string) => Awaitable<boolean>;
   /**
-   * How many tenants have their keys cached in each process. The keys that were used least recently
-   * are dropped first, and are fetched again when they are needed. The default is 1000.
+   * Sets how many tenants have their keys cached in each process. The keys that were used least
+   * recently are dropped first, and are fetched again when they are needed. The default is 1000.
    */
   tenantCacheSize?: number;
   /**
-   * The URL of the key set, or a list of URLs whose keys are all accepted. A URL may have
+   * Sets the URL of the key set, or a list of URLs whose keys are all accepted. A URL may have
    * `{tenant}`. By default, the key set is found through OpenID Connect discovery.
    */
   jwksUri?: string | readonly string[];
   /**
-   * The provider's public keys or shared secrets. They verify only this issuer's tokens. Never put
-   * them in the top-level `keys`, where they could sign for your own users. With this option there
-   * is no discovery, so set `jwksUri` to use a key set too. By default, all keys are fetched.
+   * Lists the provider's public keys or shared secrets. They verify only this issuer's tokens.
+   * Never put them in the top-level `keys`, where they could sign for your own users. With this
+   * option there is no discovery, so set `jwksUri` to use a key set too. By default, all keys are
+   * fetched.
    *
    * @example
    * ```ts
@@ -113,50 +120,69 @@ export interface IssuerOptions<U extends AnyUser = AuthUser> {
   user?: (claims: VerifiedClaims, built: IssuerUser) => Awaitable<U | null | undefined>;
 
   /**
-   * The only `typ` header to accept, such as `'at+jwt'`. By default, `at+jwt`, `JWT`, `JOSE` and a
-   * missing `typ` are accepted.
+   * Accepts only tokens that have this `typ` header, such as `'at+jwt'`. By default, `at+jwt`,
+   * `JWT`, `JOSE` and a missing `typ` are accepted.
    */
   typ?: string;
   /**
-   * Claims that must have the given value, or one of the values in a list. An example is
-   * `{ token_use: 'access' }`. By default, there are none.
+   * Accepts a token only if each of these claims has the given value, or one of the values in a
+   * list. An example is `{ token_use: 'access' }`. By default, there are none.
    */
   requiredClaims?: RequiredClaimsOption;
   /**
-   * The algorithms to accept. The default is every algorithm that uses a public key, and the
-   * algorithm of each secret in `keys`. A fetched key is never used for HMAC.
+   * Accepts only tokens that are signed with one of these algorithms. The default is every
+   * algorithm that uses a public key, and the algorithm of each secret in `keys`. A fetched key is
+   * never used for HMAC.
    */
   algorithms?: readonly (Algorithm | 'Ed25519')[];
-  /** The clock difference that is allowed when `exp` and `nbf` are checked. The default is 0. */
+  /**
+   * Sets how far the provider's clock may differ from yours when `exp` and `nbf` are checked. The
+   * default is 0.
+   */
   leeway?: Duration;
 
-  /** The claim that identifies the user. The default is `sub`. */
+  /** Names the claim that identifies the user. The default is `sub`. */
   subjectClaim?: ClaimPath | ClaimFunction;
-  /** The claim that holds the username. The default is `preferred_username`, or else `username`. */
+  /**
+   * Names the claim that holds the username. The default is `preferred_username`, or else
+   * `username`.
+   */
   usernameClaim?: ClaimPath | ClaimFunction;
-  /** The claim that holds the groups that `HasGroup` checks. The default is `groups`. */
+  /** Names the claim with the user's groups, which `HasGroup` checks. The default is `groups`. */
   groupsClaim?: ClaimPath | ClaimFunction;
-  /** The claim that holds the roles that `HasRole` checks. By default, users get no roles. */
+  /**
+   * Names the claim with the user's roles, which `@Roles` and `HasRole` check. By default, users
+   * get no roles.
+   */
   rolesClaim?: ClaimPath | ClaimFunction;
-  /** The claim that holds the permissions. The default is `permissions`. */
+  /**
+   * Names the claim with the user's permissions, which `HasPermission` checks. The default is
+   * `permissions`.
+   */
   permissionsClaim?: ClaimPath | ClaimFunction;
-  /** The claim that holds the scopes. The default is `scope`, or else `scp`. */
+  /**
+   * Names the claim with the token's scopes, which `HasScope` checks. The default is `scope`, or
+   * else `scp`.
+   */
   scopeClaim?: ClaimPath | ClaimFunction;
 
-  /** The age at which the key set is fetched again, in the background. The default is `'10m'`. */
+  /**
+   * The key set is fetched again, in the background, when it is this old. The default is `'10m'`.
+   */
   refreshEvery?: Duration;
-  /** How much longer the key set is used if it cannot be refreshed. The default is `'6h'`. */
+  /** Sets how much longer the key set is used if it cannot be refreshed. The default is `'6h'`. */
   maxStale?: Duration;
   /**
-   * The minimum time between fetches, even if many unknown key ids arrive. The default is `'30s'`.
+   * Sets the minimum time between fetches, even if many unknown key ids arrive. The default is
+   * `'30s'`.
    */
   cooldown?: Duration;
-  /** How long one request to the provider may take, up to a minute. The default is `'5s'`. */
+  /** Sets how long one request to the provider may take, up to a minute. The default is `'5s'`. */
   timeout?: Duration;
 
   /**
-   * Hosts, in addition to loopback, whose keys may be fetched over plain HTTP. Anyone on the
-   * network path could replace those keys. By default, there are none.
+   * Allows keys to be fetched over plain HTTP from these hosts, in addition to loopback. Anyone on
+   * the network path could replace those keys. By default, there are none.
    */
   allowHttp?: readonly string[];
   /**

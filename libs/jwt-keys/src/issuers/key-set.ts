@@ -80,7 +80,7 @@ function bindPublishedKey(jwk: unknown, allowed: readonly Algorithm[]): RingKey[
   const exponent = key.asymmetricKeyDetails?.publicExponent ?? 3n;
   if (exponent < 3n || exponent % 2n === 0n) throw new Error('has a bad RSA exponent');
   const algorithms = suitable.filter((alg) => allowed.includes(alg));
-  if (algorithms.length === 0) throw new Error('fits none of `algorithms`');
+  if (algorithms.length === 0) throw new Error('works with none of `algorithms`');
   const keys = algorithms.map((alg) => new RingKey(kid, alg, key));
   for (const bound of keys) issuersOfKeys.set(bound, jwk.issuer ?? undefined);
   return keys;

@@ -102,7 +102,7 @@ export class RemoteKeys implements VerifyingKeys {
     // make the client discard the token.
     throw new Unavailable(
       'issuer_unavailable',
-      `the token fits no known key of ${quote(issuerNames[0])}, whose set cannot be fetched: ${this.#failure}`,
+      `the token matches no known key of ${quote(issuerNames[0])}, whose set cannot be fetched: ${this.#failure}`,
     );
   }
 
@@ -119,7 +119,9 @@ export class RemoteKeys implements VerifyingKeys {
     const ring = this.usable();
     if (ring !== undefined) return ring;
     const { issuerNames } = this.settings;
-    const state = this.#set ? 'only keys past `maxStale` are left' : 'there are no keys';
+    const state = this.#set
+      ? 'the cached keys are older than `maxStale` allows'
+      : 'there are no keys';
     const cause = this.#failure === undefined ? '' : `: ${this.#failure}`;
     throw new Unavailable('issuer_unavailable', `${state} for ${quote(issuerNames[0])}${cause}`);
   }

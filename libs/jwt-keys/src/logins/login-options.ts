@@ -4,7 +4,7 @@ import type { AuthRequest } from '../request/auth-request.js';
 import type { Duration } from '../time/duration.js';
 import type { AnyUser, AuthUser } from '../users/user.js';
 
-/** The options that `devices` and `refreshTokens` have in common. */
+/** These options work in both `devices` and `refreshTokens`. */
 export interface LongLoginOptions<U extends AnyUser = AuthUser> {
   /** A login ends this long after it began, even if it is in use. By default, there is no limit. */
   maxAge?: Duration;
@@ -15,8 +15,8 @@ export interface LongLoginOptions<U extends AnyUser = AuthUser> {
    */
   accuracy?: Duration;
   /**
-   * The maximum number of logins for one user. A further login ends the least recently used one.
-   * The default is 50.
+   * Limits how many logins one user can have at a time. A further login ends the least recently
+   * used one. The default is 50.
    */
   maxPerUser?: number;
   /**
@@ -52,14 +52,14 @@ export interface DeviceOptions<U extends AnyUser = AuthUser> extends LongLoginOp
   rotate?: boolean;
 }
 
-/** The cookie that carries the refresh token for browsers. It is always `HttpOnly`. */
+/** Configures the cookie that carries the refresh token for browsers. It is always `HttpOnly`. */
 export interface RefreshCookieOptions extends JwtCookieOptions {
-  /** The name of the cookie. The default is `'refresh_token'`. */
+  /** Sets the name of the cookie. The default is `'refresh_token'`. */
   name?: string;
   /**
-   * The path to which browsers send the cookie. By default, the cookie is set for the refresh and
-   * logout routes only. Set this if a proxy changes those paths, or if you have written those
-   * routes yourself.
+   * Browsers send the cookie only to this path and the paths below it. By default, the cookie is
+   * set for the refresh and logout routes only. Set this if a proxy changes those paths, or if you
+   * have written those routes yourself.
    */
   path?: string;
 }
@@ -90,7 +90,7 @@ export interface RefreshTokenOptions<U extends AnyUser = AuthUser> extends LongL
   cookie?: boolean | string | RefreshCookieOptions;
 }
 
-/** The options of one login. */
+/** Adds your own claims to the access tokens of one login. */
 export interface LoginOptions {
   /**
    * Every access token of this login gets these claims, such as a workspace id. They must be JSON

@@ -33,13 +33,18 @@ import type { LoginOptions } from './login-options.js';
 // them in.
 const CLOCK_SKEW_MS = 10_000;
 
-/** The result of a login: the user, their new access token and, if there is one, their device. */
+/**
+ * Holds the result of a login: the user, their new access token and, if there is one, their device.
+ */
 export interface Login<U extends AnyUser = AuthUser> {
-  /** The user who is logged in. It is your whole user object, so pick its fields for a response. */
+  /** This user has logged in. It is your whole user object, so pick its fields for a response. */
   readonly user: U;
-  /** The new access token, which is a JWT. */
+  /** The client sends this new access token, which is a JWT, with each request. */
   readonly token: string;
-  /** The id of the login's device. It is set only with `refreshTokens` or `devices`. */
+  /**
+   * Pass this id to `DeviceService.revoke` to end the login. It is set only with `refreshTokens` or
+   * `devices`.
+   */
   readonly deviceId?: string;
   /**
    * With `devices`, this is the token for the next refresh. It is set after a login and after a
@@ -127,10 +132,12 @@ export class LoginService<U extends AnyUser = AuthUser> {
       const id = this.users.idOf(user);
       const isSameUser = [token?.subject, idOrNull(state.user)].includes(id);
       if (isSameUser && token?.claims.act !== undefined) {
-        throw new PermissionDenied(undefined, { reason: 'an impersonation cannot become a login' });
+        throw new PermissionDenied(undefined, {
+          reason: 'an impersonation token cannot start a login',
+        });
       }
       if (isSameUser && isScopedApiToken(state.auth)) {
-        const reason = 'an API token with a scope cannot become a login';
+        const reason = 'an API token with a scope cannot start a login';
         throw new PermissionDenied(undefined, { reason });
       }
       requireActive(this.users.register(user), id);

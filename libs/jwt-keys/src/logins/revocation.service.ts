@@ -35,10 +35,10 @@ import type { AnyUser, AuthUser, UserId } from '../users/user.js';
 
 const ALL_RECORDS = [...new Set([...DEVICE_INDEX_RECORDS, ...API_TOKEN_RECORDS])];
 
-/** The options of `RevocationService.logoutAll`. */
+/** Lets `RevocationService.logoutAll` keep one device logged in. */
 export interface LogoutAllOptions {
   /**
-   * The id of a device that stays logged in, such as the `device_id` claim of the caller's token.
+   * Keeps the device with this id logged in, such as the `device_id` claim of the caller's token.
    * By default, every device is logged out.
    */
   exceptDevice?: string;

@@ -28,7 +28,7 @@ import type { AnyUser, AuthUser, ClaimsUserProvider, UserId, UserProvider } from
 import type { VersioningOptions } from '../versioning/versioning-settings.js';
 import type { InjectedBy, InjectList } from './injected-types.js';
 
-/** The authenticators that get their user from `users`, and so work with any user type. */
+/** These authenticators get their user from `users`, so they work with any user type. */
 export type BuiltInAuthenticator = Type<
   | JwtAuthentication
   | BasicAuthentication
@@ -37,12 +37,15 @@ export type BuiltInAuthenticator = Type<
   | TokenKindAuthenticator
 >;
 
-/** What the `users` option provides. It must have `idOf` if its users have no `id` property. */
+/**
+ * The class or object in the `users` option must have these methods. It must have `idOf` if its
+ * users have no `id` property.
+ */
 export type UsersOption<U extends AnyUser = AuthUser> =
   | (UserLookups<U & AuthUser> & { idOf?(user: U): UserId })
   | (UserLookups<U> & { idOf(user: U): UserId });
 
-/** The methods with which the `users` option finds users. */
+/** The `users` option finds users with these methods. */
 export type UserLookups<U extends AnyUser = AuthUser> =
   Omit<UserProvider<U>, 'idOf'> | Omit<ClaimsUserProvider<U>, 'idOf'>;
 
@@ -56,8 +59,9 @@ export interface JwtOptions<U extends AnyUser = AuthUser>
  */
 export interface JwtKeysShape<U extends AnyUser = AuthUser> {
   /**
-   * The service that loads your users. It has `findById`, and `verifyCredentials` if users log in
-   * with a password. By default there is none, and the user is built from the token's claims.
+   * Connects the library to the service that loads your users. It has `findById`, and
+   * `verifyCredentials` if users log in with a password. By default there is none, and the user is
+   * built from the token's claims.
    */
   users?: PolicyOf<UsersOption<U>>;
   /**
@@ -72,11 +76,14 @@ export interface JwtKeysShape<U extends AnyUser = AuthUser> {
   global?: boolean;
 }
 
-/** The options that a factory can return. Only `keys`, or `issuers`, is required. */
+/**
+ * Holds the options that you pass to `forRoot`, or return from the factory of `forRootAsync`. Only
+ * `keys`, or `issuers`, is required.
+ */
 export interface JwtKeysConfig<U extends AnyUser = AuthUser>
   extends StoreOptions, ThrottleOptions<U> {
   /**
-   * The keys that sign and verify your tokens: an array, `keyRingFile(path)` or
+   * Sets the keys that sign and verify your tokens: an array, `keyRingFile(path)` or
    * `managedKeys(options)`. In an array, the first key that can sign does so, and every key
    * verifies. Each key here can sign for any of your users, so put another service's key in
    * `issuers[].keys`. This option is required, unless you set `issuers`.
@@ -88,7 +95,7 @@ export interface JwtKeysConfig<U extends AnyUser = AuthUser>
    */
   insistOnKid?: boolean;
   /**
-   * The identity providers, such as Keycloak or Auth0, whose access tokens are accepted. There are
+   * Accepts the access tokens of these identity providers, such as Keycloak or Auth0. There are
    * none by default.
    *
    * @example
@@ -112,33 +119,33 @@ export interface JwtKeysConfig<U extends AnyUser = AuthUser>
    */
   tokenKinds?: Readonly<Record<string, TokenKindOptions>>;
   /**
-   * The authenticators that find out who the caller is. They are tried in order. The default is
-   * `[JwtAuthentication]`.
+   * Lists the authenticators that find out who the caller is. They are tried in order. The default
+   * is `[JwtAuthentication]`.
    */
   authentication?: readonly (PolicyOf<Authenticator<U>> | BuiltInAuthenticator)[];
   /**
-   * The rules for each route that has no `@Permissions` of its own. A request is allowed only if
-   * every rule passes. The default is `[IsAuthenticated]`.
+   * Sets the rules for each route that has no `@Permissions` of its own. A request is allowed only
+   * if every rule passes. The default is `[IsAuthenticated]`.
    */
   permissions?: readonly PermissionRule<U>[];
   /**
-   * Rules for every route that authenticates, such as a second factor or a tenant check. No
+   * Adds rules to every route that authenticates, such as a second factor or a tenant check. No
    * `@Permissions` replaces them. The logout routes are left out. There are none by default.
    */
   alwaysRequire?: readonly PermissionRule<U>[];
   /**
-   * The rate limits for each route that has no `@Throttle` of its own, such as `['100/min']`. There
-   * are none by default.
+   * Sets the rate limits for each route that has no `@Throttle` of its own, such as `['100/min']`.
+   * There are none by default.
    */
   throttles?: readonly ThrottleRule<U>[];
   /**
-   * The number of proxies in front of the server, or their networks. The library needs it to find
-   * the client's IP address. By default, `X-Forwarded-For` is ignored.
+   * Says how many proxies are in front of the server, or lists their networks. The library needs it
+   * to find the client's IP address. By default, `X-Forwarded-For` is ignored.
    */
   trustedProxies?: number | readonly string[];
   /**
-   * The other origins, such as `'https://app.example.com'`, whose pages may send POST, PUT, PATCH
-   * and DELETE requests with your cookies. There are none by default.
+   * Lists the other origins, such as `'https://app.example.com'`, whose pages may send POST, PUT,
+   * PATCH and DELETE requests with your cookies. There are none by default.
    */
   trustedOrigins?: readonly string[];
   /**
@@ -197,8 +204,8 @@ export interface JwtKeysConfig<U extends AnyUser = AuthUser>
    */
   userCache?: boolean | UserCacheOptions;
   /**
-   * The format of the body of an error response. The default is `'nest'`, which looks like Nest's
-   * own errors and adds a `code`.
+   * Chooses the format of the body of error responses. The default is `'nest'`, which looks like
+   * Nest's own errors and adds a `code`.
    */
   errors?: ErrorFormat<U>;
   /**
@@ -207,14 +214,14 @@ export interface JwtKeysConfig<U extends AnyUser = AuthUser>
    */
   debug?: boolean;
   /**
-   * How to check microservices and other types of context. `{ rpc: 'grpc' }` checks gRPC calls by
-   * their metadata, `{ rpc: { headers } }` checks every microservice, and `'allow'` runs all the
+   * Says how to check microservices and other types of context. `{ rpc: 'grpc' }` checks gRPC calls
+   * by their metadata, `{ rpc: { headers } }` checks every microservice, and `'allow'` runs all the
    * handlers of a type without any check. By default their calls are denied.
    */
   contexts?: Readonly<Record<string, 'allow' | 'deny' | 'grpc' | ContextOptions>>;
   /**
-   * How often the library checks that an open socket or stream still has access. The default is
-   * `'1m'`.
+   * Sets how often the library checks that an open socket or stream still has access. The default
+   * is `'1m'`.
    */
   socketRecheck?: Duration;
   /**
@@ -230,19 +237,22 @@ export interface JwtKeysConfig<U extends AnyUser = AuthUser>
   clock?: Clock;
 }
 
-/** The options of `JwtKeysModule.forRoot`. The type of the user comes from `users`. */
+/**
+ * Configures the whole library, as the argument of `JwtKeysModule.forRoot`. The type of the user
+ * comes from `users`.
+ */
 export interface JwtKeysOptions<U extends AnyUser = AuthUser>
   extends JwtKeysConfig<NoInfer<U>>, JwtKeysShape<U> {}
 
-/** The interface of the class that you give as `useClass` or `useExisting`. */
+/** Implement this interface in the class that you give as `useClass` or `useExisting`. */
 export interface JwtKeysOptionsFactory<U extends AnyUser = AuthUser> {
   /** Returns the module's options, or a promise of them. */
   createJwtKeysOptions(): Awaitable<JwtKeysConfig<U>>;
 }
 
 /**
- * The options of `JwtKeysModule.forRootAsync`. Give one of `useFactory`, `useClass` and
- * `useExisting`.
+ * Tells `JwtKeysModule.forRootAsync` where to get the module's options. Give one of `useFactory`,
+ * `useClass` and `useExisting`.
  */
 export interface JwtKeysAsyncOptions<
   U extends AnyUser = AuthUser,
@@ -250,11 +260,11 @@ export interface JwtKeysAsyncOptions<
   Injected extends unknown[] = InjectedBy<Tokens>,
 > extends JwtKeysShape<U> {
   /**
-   * The modules that export the providers in `inject`, unless they are global. There are none by
-   * default.
+   * Lists the modules that export the providers in `inject`, unless they are global. There are none
+   * by default.
    */
   imports?: ModuleMetadata['imports'];
-  /** The providers that `useFactory` gets as its arguments. There are none by default. */
+  /** Lists the providers that `useFactory` gets as its arguments. There are none by default. */
   inject?: Tokens;
   /**
    * Returns the module's options, or a promise of them. Its parameters get their types from the
@@ -262,12 +272,13 @@ export interface JwtKeysAsyncOptions<
    */
   useFactory?(this: void, ...injected: Injected): Awaitable<JwtKeysConfig<NoInfer<U>>>;
   /**
-   * A class that returns the options, which Nest creates for this module. It is not used by
-   * default.
+   * Nest creates this class, and calls its `createJwtKeysOptions` to get the options. It is not
+   * used by default.
    */
   useClass?: Type<JwtKeysOptionsFactory<NoInfer<U>>>;
   /**
-   * A provider that returns the options, which one of `imports` exports. It is not used by default.
+   * Gets the options from the `createJwtKeysOptions` of a provider that one of `imports` exports.
+   * It is not used by default.
    */
   useExisting?: Type<JwtKeysOptionsFactory<NoInfer<U>>>;
 }

@@ -122,7 +122,7 @@ export class Settings {
     if (this.tokens.userCache && !this.tokens.revocation) {
       options.addError(
         'userCache',
-        'needs the store read that revocation makes, to learn that a user has changed. Add ' +
+        'needs revocation, which is how each replica learns that a user has changed. Add ' +
           '`revocation: true` and a `store`.',
       );
     }

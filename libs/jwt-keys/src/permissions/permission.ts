@@ -5,7 +5,7 @@ import type { AuthRequest } from '../request/auth-request.js';
 import type { AnyUser, AuthUser } from '../users/user.js';
 
 /**
- * A rule that decides whether a request is allowed. Implement `hasPermission`,
+ * Decides whether a request is allowed, as a guard does. Implement `hasPermission`,
  * `hasObjectPermission` or both. The rule passes if each of them returns `true`.
  *
  * @example
@@ -20,7 +20,10 @@ import type { AnyUser, AuthUser } from '../users/user.js';
  * ```
  */
 export interface Permission<U extends AnyUser = AuthUser, O = unknown> extends PolicyHooks {
-  /** The message of the 403 response. By default, the response has a general message. */
+  /**
+   * Sets the message of the 403 response when this rule denies a request. By default, the response
+   * has a general message.
+   */
   readonly message?: RefusalMessage;
   /** Returns whether the request is allowed. It runs before the handler. */
   hasPermission?(request: AuthRequest<U>): Awaitable<boolean>;
@@ -39,40 +42,40 @@ export interface Permission<U extends AnyUser = AuthUser, O = unknown> extends P
   denialDetailFor?(request: AuthRequest<U>): DenialDetail | undefined;
 }
 
-/** A kind of request, for `Permission.predictPermission`. */
+/** Describes the kind of request that `Permission.predictPermission` is asked about. */
 export interface RequestKind {
-  /** Whether the request has a logged-in user. */
+  /** Says whether the request has a logged-in user. */
   readonly isAuthenticated: boolean;
-  /** Whether the request only reads, as GET, HEAD and OPTIONS do. */
+  /** Says whether the request only reads, as GET, HEAD and OPTIONS do. */
   readonly isSafe: boolean;
 }
 
-/** What a permission can add to a denial. */
+/** A permission returns this from `denialDetailFor` to explain why it denied a request. */
 export interface DenialDetail {
-  /** The cause of the denial, for logs and events. The client does not see it. */
+  /** Gives the cause of the denial, for logs and events. The client does not see it. */
   readonly reason?: string;
-  /** The OAuth scopes that the permission needs, for the `insufficient_scope` challenge. */
+  /** Lists the OAuth scopes that the permission needs, for the `insufficient_scope` challenge. */
   readonly scopes?: readonly string[];
 }
 
-/** A permission's class or instance, or the result of `and`, `or` or `not`. */
+/** A rule is a permission's class or instance, or the result of `and`, `or` or `not`. */
 export type PermissionRule<U extends AnyUser = AuthUser> = PolicyOf<Permission<U>> | CombinedRule;
 
 /**
- * The function that `@CheckObject()` injects. It checks the route's object rules, and resolves to
- * the object. It throws a 401 or a 403 if a rule fails, and a 404 for `null` or `undefined`.
+ * `@CheckObject()` injects this function. It checks the route's object rules, and resolves to the
+ * object. It throws a 401 or a 403 if a rule fails, and a 404 for `null` or `undefined`.
  */
 export type ObjectCheck = <T>(object: T | null | undefined) => Promise<T>;
 
-/** The rule that `and`, `or` and `not` return. */
+/** `and`, `or` and `not` return this rule, which you can use like any other permission. */
 export class CombinedRule {
   /** @internal */
   constructor(
-    /** The function that has combined the rules. */
+    /** Says which of `and`, `or` and `not` has combined the rules. */
     readonly operator: 'and' | 'or' | 'not',
-    /** The rules that are combined, in the order in which they are checked. */
+    /** Lists the rules that are combined, in the order in which they are checked. */
     readonly rules: readonly PermissionRule[],
-    /** The message of the 403 response, which `withMessage` sets. */
+    /** Holds the message of the 403 response, which `withMessage` sets. */
     readonly message?: RefusalMessage,
   ) {}
 

@@ -1,42 +1,42 @@
 import { channel } from 'node:diagnostics_channel';
 
-/** The stages of the pipeline, in order. */
+/** Names one of the four stages that check a request. They run in the order listed here. */
 export type StageName = 'version' | 'authentication' | 'permissions' | 'throttles';
 
 /** The pipeline allowed or rejected a request. */
 export interface DecisionEvent {
   /** This is `true` if the request was allowed, and `false` if it was rejected. */
   readonly allowed: boolean;
-  /** The name of the route, in the form `Controller.method`. */
+  /** Names the route, in the form `Controller.method`. */
   readonly route: string;
-  /** The request's method as policies see it, such as `GET` or `POST`. */
+  /** Gives the request's method as policies see it, such as `GET` or `POST`. */
   readonly method: string;
   /**
-   * How the request reached the application: `http`, `graphql`, `ws`, `grpc`, `rpc`, or the type of
-   * another package's context.
+   * Says how the request reached the application: `http`, `graphql`, `ws`, `grpc`, `rpc`, or the
+   * type of another package's context.
    */
   readonly transport: string;
-  /** The stage that rejected the request, or else the last stage that ran. */
+  /** Names the stage that rejected the request, or else the last stage that ran. */
   readonly stage: StageName;
-  /** The name of the authenticator, rule or throttle that rejected the request. */
+  /** Names the authenticator, rule or throttle that rejected the request. */
   readonly policy?: string;
   /**
-   * The error code of a rejection. It is `http_<status>` for an `HttpException` that is not a
+   * Gives the error code of a rejection. It is `http_<status>` for an `HttpException` that is not a
    * `Refusal`, and `internal_error` for any other error.
    */
   readonly code?: string;
-  /** The precise cause, which is not sent to the client. */
+  /** Gives the precise cause, which is not sent to the client. */
   readonly reason?: string;
-  /** Why `@OptionalAuth()` ignored the credentials of a request that it allowed. */
+  /** Says why `@OptionalAuth()` ignored the credentials of a request that it allowed. */
   readonly ignoredCredentials?: { readonly code: string; readonly reason: string };
   /**
-   * The id of the user. It is `null` if the request is anonymous, or was rejected before the user
-   * was known.
+   * Identifies the user who sent the request. It is `null` if the request is anonymous, or was
+   * rejected before the user was known.
    */
   readonly userId: string | null;
-  /** The API version of the request, or `null` if no version was determined. */
+  /** Gives the API version of the request, or `null` if no version was determined. */
   readonly version: string | null;
-  /** The client's IP address, or `'unknown'`. */
+  /** The request came from this IP address. It is `'unknown'` if the address cannot be read. */
   readonly ip: string;
 }
 
@@ -46,25 +46,25 @@ export interface DecisionEvent {
  */
 export interface LoginEvent {
   /**
-   * How the token was requested. `user` is `LoginService.withUser`, and `device` is a refresh with
-   * a permanent token.
+   * Says how the token was requested. `user` is `LoginService.withUser`, and `device` is a refresh
+   * with a permanent token.
    */
   readonly kind: 'password' | 'user' | 'refresh' | 'device' | 'impersonation';
   /** This is `true` if a token was issued. */
   readonly succeeded: boolean;
-  /** The id of the user who got the token. It is set only after a success. */
+  /** Identifies the user who got the token. It is set only after a success. */
   readonly userId?: string;
-  /** The id of the superuser who impersonates the user. */
+  /** Identifies the superuser who asked for the token, in an impersonation. */
   readonly actorId?: string;
-  /** The id of the login's device, with `refreshTokens` or `devices`. */
+  /** Identifies the login's device, if `refreshTokens` or `devices` is set. */
   readonly deviceId?: string;
   /** This is `true` if the client sent a token of your previous system, which `exchange` accepted. */
   readonly exchanged?: boolean;
-  /** The client's IP address, or `'unknown'`. */
+  /** The request came from this IP address. It is `'unknown'` if the address cannot be read. */
   readonly ip?: string;
-  /** The error code of a failure, such as `invalid_credentials`. */
+  /** Gives the error code of a failure, such as `invalid_credentials`. */
   readonly code?: string;
-  /** The precise cause of a failure, which is not sent to the client. */
+  /** Gives the precise cause of a failure, which is not sent to the client. */
   readonly reason?: string;
 }
 
@@ -72,11 +72,11 @@ export interface LoginEvent {
 export interface RevocationEvent {
   /** Says what was revoked: one login, everything of a user, one device or one API key. */
   readonly kind: 'login' | 'user' | 'device' | 'api-token';
-  /** The id of the user whose tokens were revoked. */
+  /** Identifies the user whose tokens were revoked. */
   readonly userId: string;
-  /** The id of the login, device or API token. */
+  /** Identifies the login, device or API key that was revoked. */
   readonly id?: string;
-  /** The device that `logoutAll` left logged in. */
+  /** `logoutAll` left the device with this id logged in. */
   readonly exceptDevice?: string;
   /**
    * Says why the tokens were revoked. `requested` is a logout or a call from your code, `expired`
@@ -88,29 +88,35 @@ export interface RevocationEvent {
 
 /** A token of one of `tokenKinds` was signed, or was checked by `verify` or `consume`. */
 export interface TokenKindEvent {
-  /** The name of the kind whose method was called. */
+  /** Names the entry of `tokenKinds` whose method was called. */
   readonly kind: string;
-  /** The name of the method that was called. */
+  /** Says which method of the token kind was called. */
   readonly action: 'sign' | 'verify' | 'consume';
   /** This is `true` if the token was signed or accepted. */
   readonly succeeded: boolean;
-  /** The id of the token's user. It is set only if the token's signature and claims are valid. */
+  /**
+   * Identifies the user whom the token belongs to. It is set only if the token's signature and
+   * claims are valid.
+   */
   readonly userId?: string;
-  /** The `jti` claim of the token. It is set only if the token's signature and claims are valid. */
+  /**
+   * Identifies the token by its `jti` claim. It is set only if the token's signature and claims are
+   * valid.
+   */
   readonly id?: string;
-  /** The error code of a failure, such as `token_expired`. */
+  /** Gives the error code of a failure, such as `token_expired`. */
   readonly code?: string;
-  /** The precise cause of a failure, which is not sent to the client. */
+  /** Gives the precise cause of a failure, which is not sent to the client. */
   readonly reason?: string;
 }
 
 /** This process saw a key change its state. */
 export interface RotationEvent {
-  /** The state that the key has entered. */
+  /** The key has entered this state. */
   readonly change: 'published' | 'signing' | 'retired' | 'withdrawn';
-  /** The id of the key, if it has one. */
+  /** Identifies the key, if the key has an id. */
   readonly kid: string | undefined;
-  /** The algorithm of the key, such as `ES256`. */
+  /** The key uses this algorithm, such as `ES256`. */
   readonly alg: string;
 }
 
@@ -121,7 +127,7 @@ export interface OutageEvent {
   /** This is `down` when the outage starts, and `up` when it ends. */
   readonly state: 'down' | 'up';
   /**
-   * The issuer or the ring file that is affected. It is `data-loss` if a store has lost its
+   * Names the issuer or the ring file that is affected. It is `data-loss` if a store has lost its
    * records.
    */
   readonly name?: string;
@@ -130,7 +136,7 @@ export interface OutageEvent {
 }
 
 /**
- * The event type of each `node:diagnostics_channel` channel. A channel is named
+ * Maps each `node:diagnostics_channel` channel to the type of its events. A channel is named
  * `nestjs-jwt-keys:<key>`.
  */
 export interface JwtKeysEvents {

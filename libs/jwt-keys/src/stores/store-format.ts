@@ -8,7 +8,7 @@ export const STORE_FORMAT = 1;
  * The store holds data that this release cannot read. If `open` throws this error, start-up stops.
  */
 export class StoreFormatError extends Error {
-  /** The name of this error in logs. */
+  /** Logs show the error under this name. */
   override readonly name = 'StoreFormatError';
 }
 

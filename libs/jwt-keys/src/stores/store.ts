@@ -1,55 +1,64 @@
 import type { Awaitable } from '../async/awaitable.js';
 import type { Clock } from '../time/duration.js';
 
-/** A sliding window, which allows at most `limit` hits on `key` in any `windowMs` milliseconds. */
+/**
+ * Describes a sliding window, which allows at most `limit` hits on `key` in any `windowMs`
+ * milliseconds.
+ */
 export interface RateWindow {
-  /** This can be any string. A key always has the same `windowMs`, but its `limit` may change. */
+  /**
+   * Hits are counted under this key, which can be any string. A key always has the same `windowMs`,
+   * but its `limit` may change.
+   */
   readonly key: string;
-  /** The number of hits that the window allows. */
+  /** The window allows this many hits. */
   readonly limit: number;
-  /** The length of the window in milliseconds. */
+  /** A hit counts against the limit for this many milliseconds. */
   readonly windowMs: number;
   /**
-   * The number of hits that this call counts, as a whole number above 0. The default is 1. The
+   * Sets how many hits this call counts as, which is a whole number above 0. The default is 1. The
    * window denies the call unless all of them fit, so a cost above `limit` never passes. Only a
    * store with the `'cost'` feature receives another cost than 1.
    */
   readonly cost?: number;
   /**
-   * The whole milliseconds for which the key is blocked when a `hit` does not fit in this window.
-   * The default is 0, for no block. Calls during a block are denied and do not extend it, and the
-   * count is zero when it ends. A cost above `limit` starts no block, and a window without
-   * `blockMs` ignores blocks. Only a store with the `'block'` feature receives a value above 0.
+   * Blocks the key for this many whole milliseconds when a `hit` does not fit in this window. The
+   * default is 0, for no block. Calls during a block are denied and do not extend it, and the count
+   * is zero when it ends. A cost above `limit` starts no block, and a window without `blockMs`
+   * ignores blocks. Only a store with the `'block'` feature receives a value above 0.
    */
   readonly blockMs?: number;
 }
 
-/** The state of one window after a call. */
+/** Says how much room one window has left after a call. */
 export interface WindowState {
   /**
-   * The number of hits that the window still allows, after this call if it was counted. It is 0
-   * during a block. A call is denied by each window whose `remaining` is below its `cost`.
+   * Says how many hits the window still allows, after this call if it was counted. It is 0 during a
+   * block. A call is denied by each window whose `remaining` is below its `cost`.
    */
   readonly remaining: number;
   /**
-   * The milliseconds until `remaining` grows, or 0 for an empty window. If this window denied the
-   * call, it is the time until the block ends, or until a cost that is within the limit fits.
+   * Gives the milliseconds until `remaining` grows, or 0 for an empty window. If this window denied
+   * the call, it is the time until the block ends, or until a cost that is within the limit fits.
    */
   readonly resetMs: number;
 }
 
-/** The result of `hit` or `peek`. */
+/**
+ * `hit` and `peek` return this result, which says whether the call is allowed and how much room is
+ * left.
+ */
 export interface Tally {
-  /** Whether every window had room for the call, and none was blocked. */
+  /** Says whether every window had room for the call, and none was blocked. */
   readonly allowed: boolean;
-  /** The store's time of the hit, in milliseconds. */
+  /** Gives the time of the hit on the store's clock, in milliseconds. */
   readonly at: number;
-  /** The state of each window, in the order in which the windows were passed. */
+  /** Lists the state of each window, in the order in which the windows were passed. */
   readonly windows: readonly WindowState[];
 }
 
 /**
- * An optional ability of a `CounterStore`. `'cost'` is `RateWindow.cost`, `'block'` is
+ * Names an optional ability of a `CounterStore`. `'cost'` is `RateWindow.cost`, `'block'` is
  * `RateWindow.blockMs`, and `'reset'` is the method `resetWindows`.
  */
 export type CounterFeature = 'cost' | 'block' | 'reset';
@@ -78,19 +87,21 @@ export interface CounterStore {
 
 /** Describes what a write expects of one record, and how it changes that record. */
 export interface RecordChange {
-  /** The name of the record within its group. */
+  /** Identifies the record within its group. */
   readonly name: string;
   /**
-   * The value that the record must have, or `null` if it must not exist. Omit it to accept any
-   * value.
+   * The write succeeds only if the record has this value, or does not exist if this is `null`. Omit
+   * it to accept any value.
    */
   readonly expect?: string | null;
   /**
-   * The new value, or `null` to delete the record. Omit it to check `expect` and change nothing.
+   * Sets the record's new value, or deletes the record if it is `null`. Omit it to check `expect`
+   * and change nothing.
    */
   readonly value?: string | null;
   /**
-   * The milliseconds until the new value expires, as a whole number above 0. Omit it for no expiry.
+   * The new value expires after this many milliseconds, which is a whole number above 0. Omit it
+   * for no expiry.
    */
   readonly ttlMs?: number;
 }

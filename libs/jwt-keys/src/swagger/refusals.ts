@@ -7,7 +7,10 @@ import type { Route } from '../pipeline/route.js';
 import { hasStage, Stage } from '../request/stages.js';
 import type { Response, Schema } from './openapi-types.js';
 
-const CODE: JsonSchema = { type: 'string', description: 'Stable, unlike the wording.' };
+const CODE: JsonSchema = {
+  type: 'string',
+  description: 'The error code is stable, while the message may change.',
+};
 const FIELDS: JsonSchema = {
   type: 'object',
   additionalProperties: { type: 'array', items: STRING },

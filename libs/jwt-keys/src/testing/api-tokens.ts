@@ -8,11 +8,12 @@ import type { PolicyOf } from '../policies/policy.js';
 import { PolicyResolver } from '../startup/policy-resolver.js';
 import type { AnyUser, AuthUser, UserId } from '../users/user.js';
 
-/** The options of `actingWithApiToken`. */
+/** Configures the API key that `actingWithApiToken` creates, and how the request carries it. */
 export interface TestApiTokenOptions extends Omit<ApiTokenOptions, 'request'> {
   /**
-   * The authenticator that will read the token. The default is the first `ApiTokenAuthentication`
-   * in the module's `authentication` option, or else one that reads `Authorization: Token`.
+   * Names the authenticator that will read the token. The default is the first
+   * `ApiTokenAuthentication` in the module's `authentication` option, or else one that reads
+   * `Authorization: Token`.
    */
   authentication?: PolicyOf<TokenAuthentication>;
 }

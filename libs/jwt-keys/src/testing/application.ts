@@ -58,15 +58,15 @@ export async function actingAs<U extends AnyUser>(
   return headersFor(app, token);
 }
 
-/** A login that `loginAs` has made. */
+/** Holds the tokens of a login that `loginAs` has made. */
 export interface TestLogin {
-  /** The headers for a request with the access token. */
+  /** Send these headers to make a request with the access token. */
   readonly headers: Record<string, string>;
-  /** The access token, which `headers` also contains. */
+  /** Holds the access token, which `headers` also contains. */
   readonly accessToken: string;
-  /** The refresh token, or the permanent token under `devices`. */
+  /** Holds the refresh token, or the permanent token under `devices`. */
   readonly refreshToken: string;
-  /** The id of the login's device. */
+  /** Pass this id to `DeviceService.revoke` to end the login. */
   readonly deviceId: string;
 }
 

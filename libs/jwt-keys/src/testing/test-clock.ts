@@ -1,6 +1,9 @@
 import { type Clock, type Duration, parseDuration } from '../time/duration.js';
 
-/** A value for the `clock` option. Its time changes only when you call `advance` or `set`. */
+/**
+ * Pass this clock as the `clock` option to control the time in a test. Its time changes only when
+ * you call `advance` or `set`.
+ */
 export interface TestClock extends Clock {
   /** Moves the clock forward by a number of seconds, or by a string such as `'5m'`. */
   advance(duration: Duration): void;

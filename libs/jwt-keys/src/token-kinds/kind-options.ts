@@ -7,9 +7,9 @@ import type { ClaimCondition, ClaimPattern } from '../tokens/claim-pattern.js';
 import type { ClassifiedKind, LegacyRule } from '../tokens/kind-classifier.js';
 import { isRecord } from '../type-guards.js';
 
-/** One entry of `tokenKinds`, such as password-reset links or invitations. */
+/** Configures one entry of `tokenKinds`, such as password-reset links or invitations. */
 export interface TokenKindOptions {
-  /** How long a token of this kind is valid. This option is required. */
+  /** Sets how long a token of this kind is valid. This option is required. */
   expiresIn: Duration;
   /**
    * If `true`, `logoutAll` of a token's user ends that token. It needs `store`, and implies
@@ -17,24 +17,24 @@ export interface TokenKindOptions {
    */
   revocable?: boolean;
   /**
-   * The claim that holds the user's id, such as `'confirmEmailUserId'`. By default, the id is read
-   * from the same claims as in an access token.
+   * Names the claim that holds the user's id, such as `'confirmEmailUserId'`. By default, the id is
+   * read from the same claims as in an access token.
    */
   userIdClaim?: string;
   /**
-   * The keys that verify the tokens that you issued for this purpose before you had this kind. They
+   * These keys verify the tokens that you issued for this purpose before you had this kind. They
    * never sign new tokens. By default, there are none.
    */
   legacyKeys?: readonly KeyOptions[];
   /**
-   * The claims that identify those older tokens, such as `{ type: 'reset' }` or
-   * `{ newEmail: { exists: true } }`. Without `legacyKeys`, the older tokens are verified with
-   * `keys`. By default, no claim is required.
+   * These claims identify the tokens that you issued before you had this kind, such as `{ type:
+   * 'reset' }` or `{ newEmail: { exists: true } }`. Without `legacyKeys`, the older tokens are
+   * verified with `keys`. By default, no claim is required.
    */
   legacyClaims?: Readonly<Record<string, ClaimCondition>>;
   /**
-   * How long after its `iat` an older token without `exp` is accepted. The default is the kind's
-   * `expiresIn`.
+   * Accepts an older token that has no `exp` claim until this long after its `iat`. The default is
+   * the kind's `expiresIn`.
    */
   maxAgeWithoutExp?: Duration;
 }

@@ -95,9 +95,9 @@ export class KindVerifier {
     const { name, legacy } = this.kind;
     const expected = tokenOfKind(name);
     if (await keyThatSigned(jwt, header, legacy?.keys ?? [])) {
-      return new WrongKind(expected, 'an unmarked token that does not match `legacyClaims`');
+      return new WrongKind(expected, 'a token without a kind that does not match `legacyClaims`');
     }
-    const found = `an unmarked token whose signature fits no ${quote(header.alg)} key`;
+    const found = `a token without a kind whose signature matches no ${quote(header.alg)} key`;
     return new WrongKind(expected, found, 'token_signature_invalid');
   }
 

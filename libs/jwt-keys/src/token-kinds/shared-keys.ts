@@ -18,7 +18,7 @@ export function sharedKeyErrors(
     const advice = `Name a claim that only its tokens have, as in \`legacyClaims: { type: '${name}' }\``;
     if (!excludesAccessTokens && overlap(keys, ownKeys)) {
       errors.push(
-        `tokenKinds.${name}: its old tokens share a key with \`keys\`, and nothing tells them ` +
+        `tokenKinds.${name}: its old tokens share a key with \`keys\`, and nothing distinguishes them ` +
           `from access tokens. ${advice}.`,
       );
     }

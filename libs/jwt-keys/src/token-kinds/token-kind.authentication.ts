@@ -22,9 +22,12 @@ import { type AuthUser, idOf } from '../users/user.js';
  */
 export type TokenKindAuthenticationOptions = Pick<JwtSourceOptions, 'headerPrefix' | 'from'>;
 
-/** An authenticator that `TokenKindAuthentication` made. Its user comes from `users`. */
+/**
+ * `TokenKindAuthentication` returns this authenticator, which accepts the tokens of one kind. Its
+ * user comes from `users`.
+ */
 export interface TokenKindAuthenticator extends Authenticator {
-  /** The name of the kind that it accepts. */
+  /** Names the entry of `tokenKinds` whose tokens this authenticator accepts. */
   readonly kindName: string;
 }
 

@@ -1,24 +1,24 @@
 import type { Awaitable } from '../async/awaitable.js';
 import type { IncomingRequest } from './incoming-request.js';
 
-/** The id of a user. The library compares and stores it as a string. */
+/** Identifies a user in tokens and in the store. The library compares and stores it as a string. */
 export type UserId = string | number | bigint;
 
-/** What the library reads from your user. Only `id` is required. */
+/** Describes what the library reads from your user. Only `id` is required. */
 export interface AuthUser extends UserFields {
-  /** The user's unique id. Tokens have it in their `sub` claim. */
+  /** Identifies the user, and must be unique. Tokens have it in their `sub` claim. */
   readonly id: UserId;
 }
 
-/** A user with or without an `id` property. A user without one needs `users.idOf`. */
+/** Describes a user with or without an `id` property. A user without one needs `users.idOf`. */
 export type AnyUser = object & UserFields;
 
-/** The type of a user's id. It is any id if the user has no `id` property. */
+/** Gives the type of a user's id. It is any id if the user has no `id` property. */
 export type IdOf<U> = (U & AuthUser)['id'];
 
-/** The optional properties that the library reads from your user. */
+/** The library reads these optional properties from your user. */
 export interface UserFields {
-  /** The name of the user. If it is set, the user's tokens get it as their `username` claim. */
+  /** If this is set, the user's tokens get it as their `username` claim. */
   readonly username?: string | null;
   /**
    * An inactive user cannot log in, and their tokens are rejected. If this is left out, the user is
@@ -32,34 +32,37 @@ export interface UserFields {
    * superuser.
    */
   readonly isSuperuser?: boolean;
-  /** The names of the user's groups, which `HasGroup` checks. */
+  /** `HasGroup` looks for its names in this list. */
   readonly groups?: readonly string[];
-  /** The names of the user's permissions, which `HasPermission` checks. */
+  /** `HasPermission` looks for its names in this list. */
   readonly permissions?: readonly string[];
-  /** The roles that `HasRole` checks, as a list of strings or numbers. */
+  /** Lists the roles that `@Roles` and `HasRole` check, as strings or numbers. */
   readonly roles?: unknown;
-  /** The user's one role, as a string or a number. `HasRole` checks it together with `roles`. */
+  /**
+   * Holds the user's single role, as a string or a number. `HasRole` checks it together with
+   * `roles`.
+   */
   readonly role?: unknown;
 }
 
-/** The name or the number of a role. */
+/** A role is a name, such as `'admin'`, or a number. */
 export type Role = string | number;
 
-/** The claims of a token. */
+/** Holds the claims of a JWT, which are the fields of its payload. */
 export interface Claims {
-  /** The subject of the token, which is usually the user's id. */
+  /** Names the subject of the token, which is usually the user's id. */
   readonly sub?: string;
-  /** The issuer, which names the service that made the token. */
+  /** Names the issuer, which is the service that made the token. */
   readonly iss?: string;
-  /** The audience, which names the services that the token is meant for. */
+  /** Names the audience: the services that the token is meant for. */
   readonly aud?: string | readonly string[];
-  /** The time at which the token expires, in seconds since 1970. */
+  /** The token expires at this time, in seconds since 1970. */
   readonly exp?: number;
-  /** The time before which the token is not valid, in seconds since 1970. */
+  /** The token is not valid before this time, in seconds since 1970. */
   readonly nbf?: number;
-  /** The time at which the token was issued, in seconds since 1970. */
+  /** The token was issued at this time, in seconds since 1970. */
   readonly iat?: number;
-  /** The unique id of the token. */
+  /** Identifies this one token among all others. */
   readonly jti?: string;
   /** A token can have any other claim. */
   readonly [name: string]: unknown;
@@ -67,7 +70,9 @@ export interface Claims {
 
 declare const verified: unique symbol;
 
-/** Claims whose signature and validity were checked. They are deeply frozen. */
+/**
+ * These claims come from a token whose signature and validity were checked. They are deeply frozen.
+ */
 export interface VerifiedClaims extends Claims {
   readonly [verified]: true;
 }
@@ -130,7 +135,7 @@ export interface UserProvider<U extends AnyUser = AuthUser> {
 }
 
 /**
- * A `UserProvider` that needs no `findById`, because it finds users by a token's claims. Start-up
+ * Finds users by a token's claims, and so needs no `findById`, unlike a `UserProvider`. Start-up
  * names each feature that cannot work without `findById`.
  */
 export interface ClaimsUserProvider<U extends AnyUser = AuthUser> extends Partial<UserProvider<U>> {

@@ -3,15 +3,17 @@ import { hostOf } from '../request/addresses.js';
 import { type AuthRequest, headerOf, queryOf } from '../request/auth-request.js';
 import type { RequestState } from '../request/request-state.js';
 
-/** A way to read the version from a request. */
+/** Implement this interface to read the API version from a request in your own way. */
 export interface VersioningScheme {
   /**
    * Returns the version that the request asks for, or `null` if it names none. It cannot be async.
    */
   determineVersion(request: AuthRequest): string | null | undefined;
-  /** The request headers that the scheme reads. They are added to the `Vary` response header. */
+  /**
+   * Lists the request headers that the scheme reads. They are added to the `Vary` response header.
+   */
   readonly vary?: string;
-  /** The message of the 404 response to an unknown version. */
+  /** Sets the message of the 404 response to an unknown version. */
   readonly message?: string;
   /**
    * Adds `version` to a URL that `UrlService.reverse` builds. Leave it out if a URL cannot carry
@@ -22,7 +24,7 @@ export interface VersioningScheme {
 
 export const SCHEME_NAMES = ['path', 'query', 'accept', 'host', 'namespace', 'header'] as const;
 
-/** The names of the built-in versioning schemes. */
+/** Chooses a built-in versioning scheme, by the place where a request names its version. */
 export type SchemeName = (typeof SCHEME_NAMES)[number];
 
 function mountedVersion(request: AuthRequest): string | undefined {

@@ -5,42 +5,46 @@ import { isRecord } from '../type-guards.js';
 import { SCHEME_NAMES, type SchemeName, type VersioningScheme } from './schemes.js';
 
 /**
- * The headers that responses in a deprecated version carry. A date is a `Date` or an ISO 8601
+ * Sets the headers that responses in a deprecated version carry. A date is a `Date` or an ISO 8601
  * string.
  */
 export interface Deprecation {
-  /** When the version was, or will be, deprecated. It is sent in the `Deprecation` header. */
+  /** Says when the version was, or will be, deprecated. It is sent in the `Deprecation` header. */
   since: Date | string;
   /**
-   * When the version is expected to stop working. It is sent in the `Sunset` header. The library
-   * keeps serving the version after this date.
+   * Says when the version is expected to stop working. It is sent in the `Sunset` header. The
+   * library keeps serving the version after this date.
    */
   sunset?: Date | string;
-  /** The URL of a page about the deprecation. It is sent in the `Link` header. */
+  /** Gives the URL of a page about the deprecation. It is sent in the `Link` header. */
   link?: string;
 }
 
-/** The options that say how a request names its API version, and which versions exist. */
+/** These options say how a request names its API version, and which versions exist. */
 export interface VersioningOptions {
-  /** Where the version is read from: the name of a built-in scheme, or your own scheme. */
+  /**
+   * Says where the version is read from, with the name of a built-in scheme or with your own
+   * scheme.
+   */
   scheme: SchemeName | PolicyOf<VersioningScheme>;
   /**
-   * The version of a request that names no version. It is always allowed. There is no default
+   * A request that names no version gets this version. It is always allowed. There is no default
    * version unless you set this.
    */
   default?: string;
   /**
-   * The versions that requests may use. By default, any version is allowed. The `path` scheme
+   * Lists the versions that requests may use. By default, any version is allowed. The `path` scheme
    * requires this option.
    */
   allowed?: readonly string[];
   /**
-   * The name of the query parameter, media type parameter or header. The default is `'version'`.
+   * Names the query parameter, media type parameter or header that holds the version. The default
+   * is `'version'`.
    */
   param?: string;
   /**
-   * The deprecated versions, each with the dates and the link that its responses carry. There are
-   * none by default.
+   * Lists the deprecated versions, each with the dates and the link that its responses carry. There
+   * are none by default.
    */
   deprecated?: Readonly<Record<string, Deprecation>>;
 }

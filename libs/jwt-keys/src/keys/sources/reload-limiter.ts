@@ -40,7 +40,7 @@ export class ReloadLimiter {
     if (this.#waiting >= MAX_WAITING) {
       throw new Unavailable(
         'overloaded',
-        `${MAX_WAITING} tokens that fit no key already wait for the key ring to be read`,
+        `${MAX_WAITING} tokens that match no key are already waiting for the key ring to be read`,
       );
     }
     this.#waiting++;

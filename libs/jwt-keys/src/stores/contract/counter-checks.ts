@@ -80,7 +80,7 @@ export const COUNTER_CHECKS: Checks = {
     assert.deepEqual(summary(await store.peek([window])), [true, 1]);
   },
 
-  async 'refunds the very hit that was counted, in every window'({ store, wait }) {
+  async 'refunds exactly the hit that was counted, in every window'({ store, wait }) {
     const windows = [newWindow(3), newWindow(9)];
     const first = await store.hit(windows);
     await wait(5);

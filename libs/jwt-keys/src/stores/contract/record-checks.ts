@@ -69,7 +69,7 @@ export const RECORD_CHECKS: Checks = {
     }
   },
 
-  async 'holds a record that is only expected still during the write'({ store }) {
+  async 'lets no other write change an expected record during a write'({ store }) {
     const group = randomUUID();
     const won = await concurrently(30, (index) =>
       store.write(group, [
@@ -90,7 +90,7 @@ export const RECORD_CHECKS: Checks = {
     });
   },
 
-  async 'keeps any text as it is, and any two groups or names apart'({ store }) {
+  async 'stores any string unchanged, and keeps different groups and names apart'({ store }) {
     const run = randomUUID();
     const changes = TRICKY_STRINGS.map((text) => ({
       name: text,

@@ -27,7 +27,7 @@ const FLAWS: Record<string, [check: string, flaw: (inner: MemoryStore) => Partia
     }),
   ],
   'joins group and name with a colon': [
-    'keeps any text',
+    'stores any string',
     (inner) => ({
       read: (group, names) => names.flatMap((name) => inner.read('', [`${group}:${name}`])),
       write(group, changes) {
@@ -59,7 +59,7 @@ const FLAWS: Record<string, [check: string, flaw: (inner: MemoryStore) => Partia
     () => ({ counterFeatures: ['reset'], resetWindows: () => {} }),
   ],
   'refunds the latest hit': [
-    'refunds the very hit',
+    'refunds exactly the hit',
     (inner) => ({
       refund: (windows, tally) => inner.refund(windows, { ...tally, at: Date.now() }),
     }),

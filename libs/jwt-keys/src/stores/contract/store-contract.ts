@@ -5,9 +5,9 @@ import { COUNTER_CHECKS } from './counter-checks.js';
 import { FEATURE_CHECKS } from './feature-checks.js';
 import { RECORD_CHECKS } from './record-checks.js';
 
-/** A test of one requirement of the store contract. */
+/** Tests one requirement that every store must meet. */
 export interface StoreCheck {
-  /** What the check shows. Use it as the title of a test. */
+  /** Says what the check shows. Use it as the title of a test. */
   readonly name: string;
   /** Rejects if the store does not meet the requirement. */
   readonly run: () => Promise<void>;

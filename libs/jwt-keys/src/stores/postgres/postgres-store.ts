@@ -35,13 +35,16 @@ import {
 import { statements } from './sql.js';
 import { Sweeper } from './sweeper.js';
 
-/** The method that the store needs from a `pg` pool or a PGlite database. */
+/** The store needs only this method, which a `pg` pool and a PGlite database both have. */
 export interface PostgresClient {
   /** Runs one SQL statement with its parameters. */
   query(text: string, values: string[]): Promise<{ rows: unknown[] }>;
 }
 
-/** The options of `postgresStore` and `postgresSchemaSql`. */
+/**
+ * Pass the same options to `postgresStore` and `postgresSchemaSql`, so that both use the same
+ * tables.
+ */
 export interface PostgresStoreOptions {
   /**
    * The name of every table and function starts with this prefix, so that applications can share a

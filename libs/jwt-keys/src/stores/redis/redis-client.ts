@@ -8,7 +8,7 @@ import {
 import type { RedisCluster } from './cluster.js';
 import type { Script } from './scripts.js';
 
-/** The methods that the store needs from an ioredis `Redis` or `Cluster`. */
+/** The store needs only these methods of an ioredis `Redis` or `Cluster`. */
 export interface IoRedisClient {
   /** Runs a Lua script that the server has cached. */
   evalsha(sha: string, keyCount: number, ...keysAndArguments: string[]): Promise<unknown>;
@@ -16,7 +16,7 @@ export interface IoRedisClient {
   eval(script: string, keyCount: number, ...keysAndArguments: string[]): Promise<unknown>;
 }
 
-/** The methods that the store needs from a node-redis client or cluster. */
+/** The store needs only these methods of a node-redis client or cluster. */
 export interface NodeRedisClient {
   /** Runs a Lua script that the server has cached. */
   evalSha(sha: string, options: { keys: string[]; arguments: string[] }): Promise<unknown>;

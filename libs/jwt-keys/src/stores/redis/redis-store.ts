@@ -16,7 +16,7 @@ import { RecordReader } from './record-reader.js';
 import { type IoRedisClient, type NodeRedisClient, scriptRunner } from './redis-client.js';
 import { OPEN, WRITE } from './scripts.js';
 
-/** The options of `redisStore`. */
+/** Sets how `redisStore` names its keys. */
 export interface RedisStoreOptions {
   /**
    * Every key starts with this prefix, so that applications can share a server. The default is
