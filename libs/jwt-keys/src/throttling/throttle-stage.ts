@@ -121,7 +121,10 @@ export class ThrottleStage {
 
   private count(request: RequestState, quotas: Quotas, others?: ThrottleDenial[]): Awaitable<void> {
     const denials = others !== undefined && others.length > 0 ? others : undefined;
-    if (quotas.length === 0) return denials && this.deny(request, denials);
+    if (quotas.length === 0) {
+      if (denials) throw throttled(request, denials);
+      return;
+    }
     // A request that can never pass must not start a block in another window.
     const isDenied = denials !== undefined || (this.#hasCosts && quotas.some(exceedsLimit));
     const tally = isDenied ? this.store.peek(quotas) : this.store.hit(quotas);
@@ -139,20 +142,31 @@ export class ThrottleStage {
   ): void {
     for (const writeHeader of this.#headerWriters) writeHeader(request, quotas, tally);
     if (tally.allowed && others === undefined) return;
-    const full = tally.allowed
-      ? []
-      : quotas.flatMap((quota, index) => denialsOf(quota, tally.windows[index] as WindowState));
-    this.deny(request, [...(others ?? []), ...full]);
+    throw throttled(request, denialsIn(quotas, tally, others));
   }
+}
 
-  private deny(request: RequestState, denials: ThrottleDenial[]): never {
-    const [longest] = denials.sort((a, b) => (b.waitMs ?? -1) - (a.waitMs ?? -1));
-    const waitMs = longest?.waitMs === Infinity ? undefined : longest?.waitMs;
-    const retryAfter = waitMs === undefined ? undefined : Math.max(1, Math.ceil(waitMs / 1000));
-    request.policy = longest?.name;
-    const reason = `${request.policy} ${longest?.cause ?? 'is used up'}`;
-    throw new Throttled(retryAfter, longest?.message, { reason });
+/** Adds the denials of the store's windows to those of the custom throttles. */
+function denialsIn(quotas: Quotas, tally: Tally, others: ThrottleDenial[] = []): ThrottleDenial[] {
+  if (tally.allowed) return others;
+  const denials = [...others];
+  for (const [index, quota] of quotas.entries()) {
+    denials.push(...denialsOf(quota, tally.windows[index] as WindowState));
   }
+  return denials;
+}
+
+/** Creates the error for the denial with the longest wait. */
+function throttled(request: RequestState, denials: readonly ThrottleDenial[]): Throttled {
+  let longest = denials[0];
+  for (const denial of denials) {
+    if ((denial.waitMs ?? -1) > (longest?.waitMs ?? -1)) longest = denial;
+  }
+  const waitMs = longest?.waitMs === Infinity ? undefined : longest?.waitMs;
+  const retryAfter = waitMs === undefined ? undefined : Math.max(1, Math.ceil(waitMs / 1000));
+  request.policy = longest?.name;
+  const reason = `${request.policy} ${longest?.cause ?? 'is used up'}`;
+  return new Throttled(retryAfter, longest?.message, { reason });
 }
 
 /**
