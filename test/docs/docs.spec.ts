@@ -56,6 +56,18 @@ describe('the hovers', () => {
     expect(problemOf({ ...hover, text: 'It turns the cache on.' })).toMatch(/default/);
   });
 
+  it.for([
+    ['How long a token is valid.', 'Sets how long a token is valid.'],
+    ['Whether the request only reads.', 'Says whether the request only reads.'],
+    ['When the token was created.', 'When the token expires, it is rejected.'],
+    ['The options of `memoryStore`.', 'The options of `memoryStore` limit its size.'],
+    ['The name of the cookie.', 'The name of the cookie has a prefix.'],
+  ] as const)('are reported if they start with the label "%s"', ([label, sentence]) => {
+    const hover = { name: 'x', file: 'x.ts', examples: 0, isOption: false };
+    expect(problemOf({ ...hover, text: `${label} It has a use.` })).toMatch(/sentence/);
+    expect(problemOf({ ...hover, text: sentence })).toBeUndefined();
+  });
+
   it('have an example for what is used most', () => {
     const shown = hoversOf(program).flatMap(({ name, examples }) => (examples > 0 ? name : []));
     expect(MOST_USED.filter((name) => !shown.includes(name))).toEqual([]);

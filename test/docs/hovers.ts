@@ -86,10 +86,19 @@ export function hoversOf(program: ts.Program): Hover[] {
   return [...hovers.values()];
 }
 
-/** A program cannot check grammar, so this finds only what is missing or plainly too short. */
+/** These openings start a label that has no main verb, such as "How long a token is valid." */
+const FRAGMENTS = [
+  /^(How|Whether|What|Whose|Why|For how) /,
+  // With a comma, a main clause may follow: "When it expires, the token is rejected."
+  /^(When|Where) [^,]*$/,
+  /^The (options|result|name|id) (of|for) (`[^`]*`|\{@link [^}]*\}|(an?|the|one) \w+)\.$/,
+];
+
+/** A program cannot check grammar, so this finds only what is missing or plainly a fragment. */
 export function problemOf({ name, file, text, isOption }: Hover): string | undefined {
   const [first = ''] = text.split(/(?<=\.)\s/);
-  if (!first.endsWith('.') || first.split(/\s+/).length < 4) {
+  const isFragment = FRAGMENTS.some((pattern) => pattern.test(first.replace(/\s+/g, ' ')));
+  if (isFragment || !first.endsWith('.') || first.split(/\s+/).length < 4) {
     return `${file}: ${name} needs a whole sentence`;
   }
   if (isOption && !/default|required/i.test(text)) return `${file}: ${name} needs its default`;

@@ -133,7 +133,7 @@ describe.each(ADAPTERS)('events on %s', (adapter) => {
         'permissions',
         'IsAdminUser',
         'permission_denied',
-        'does not hold',
+        'did not pass',
       ],
       [
         () => get('/songs/1', { token }),
@@ -177,7 +177,7 @@ describe.each(ADAPTERS)('events on %s', (adapter) => {
     }
     await get('/handler', { token });
     expect(debugLines().slice(cases.length)).toEqual([
-      'debug: GET SongsController.handler refused for user "1" by its handler: permission_denied, the handler said so',
+      'debug: GET SongsController.handler rejected for user "1" by its handler: permission_denied, the handler said so',
     ]);
   });
 

@@ -25,7 +25,7 @@ it("logs the reason from a user's `denialDetailFor`, and sends its scopes", asyn
   const { status, headers, body } = await get('/plain', { token });
   expect(status).toBe(403);
   expect(headers['www-authenticate']).toContain('error="insufficient_scope", scope="billing"');
-  expect(logs.join('\n')).toContain('does not hold: the plan has ended');
+  expect(logs.join('\n')).toContain('did not pass: the plan has ended');
   expect(JSON.stringify(body)).not.toContain('the plan has ended');
   expect((await get('/negated', { token })).headers['www-authenticate']).toBeUndefined();
 });

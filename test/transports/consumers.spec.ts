@@ -95,7 +95,7 @@ describe.each(['a microservice', 'a hybrid that inherits its guards', 'a hybrid'
     });
     const refusals = () =>
       logs
-        .filter((line) => line.includes(' refused: '))
+        .filter((line) => line.includes(' rejected: '))
         .map((line) => line.split(' ')[2])
         .sort((a, b) => a!.localeCompare(b!));
     await expect.poll(refusals, PATIENCE).toEqual(['JobsController.done', 'JobsController.who']);

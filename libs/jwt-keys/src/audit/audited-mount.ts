@@ -9,33 +9,48 @@ import {
   SAFE_METHODS,
 } from './audited-route.js';
 
-/** The policies of one `PipelineMiddleware`. The source `'handler'` means the options of `create`. */
+/**
+ * Lists the policies of one `PipelineMiddleware`. The source `'handler'` means the options of
+ * `create`.
+ */
 export interface AuditedMiddleware {
-  /** The name that events and errors use, such as `PipelineMiddleware#1` for the first one. */
+  /**
+   * Events and errors call the middleware by this name, such as `PipelineMiddleware#1` for the
+   * first one.
+   */
   readonly name: string;
-  /** The authenticators that the middleware tries. */
+  /** Lists the authenticators that the middleware tries, in order. */
   readonly authentication: AuditedStage;
-  /** The rules that must all pass, including the rules of `alwaysRequire`. */
+  /** Lists the rules that must all pass, including the rules of `alwaysRequire`. */
   readonly permissions: AuditedStage;
-  /** The limits that count each request. */
+  /** Lists the rate limits that count each request. */
   readonly throttles: AuditedStage;
 }
 
-/** Something that is mounted outside Nest's handlers, at one of its paths. No guard runs for it. */
+/**
+ * Describes one path of something that is mounted outside Nest's handlers, such as static files. No
+ * guard runs for it.
+ */
 export interface AuditedMount {
-  /** The HTTP method in upper case, or `ALL`. */
+  /** The mount handles this HTTP method, which is in upper case. `ALL` means every method. */
   readonly method: string;
-  /** The full path, as Express or Fastify got it. */
+  /** Gives the full path, as Express or Fastify got it. */
   readonly path: string;
-  /** Whether the mount also gets every path below `path`. */
+  /** Says whether the mount also gets every path below `path`. */
   readonly isPrefix: boolean;
-  /** `router`, `static files`, `plugin` or `route`, or else the name of a middleware function. */
+  /**
+   * Says what is mounted: `router`, `static files`, `plugin`, `route`, or the name of a middleware
+   * function.
+   */
   readonly name: string;
   /** If path versioning has added this path, this is the path that the module asked for. */
   readonly versionedCopyOf?: string;
-  /** Each `PipelineMiddleware` that checks all of the mount's requests. It is empty if none does. */
+  /**
+   * Lists each `PipelineMiddleware` that checks all of the mount's requests. It is empty if none
+   * does.
+   */
   readonly guardedBy: readonly AuditedMiddleware[];
-  /** What `guardedBy` does with a request without credentials. */
+  /** Says what `guardedBy` does with a request without credentials. */
   readonly anonymous: AuditedRoute['anonymous'];
 }
 

@@ -11,7 +11,7 @@ import { asInstance } from '../startup/enforcement.js';
 export const SAFE_METHODS: readonly string[] = ['GET', 'HEAD', 'OPTIONS'];
 
 /**
- * A problem that a route may have.
+ * Marks a route that may be less protected than you intended.
  * - `anyone-may-write`: an unsafe method needs no credentials.
  * - `drops-controller-permissions`: the handler leaves out a rule of its controller.
  * - `unchecked-object-rule`: the route has an object rule, but no `@CheckObject()` to check it.
@@ -20,49 +20,52 @@ export const SAFE_METHODS: readonly string[] = ['GET', 'HEAD', 'OPTIONS'];
 export type AuditFlag =
   'anyone-may-write' | 'drops-controller-permissions' | 'unchecked-object-rule' | 'shared-cache';
 
-/** The policies of one pipeline stage on one route. */
+/** Says which policies one stage of the pipeline runs on a route, and where they were set. */
 export interface AuditedStage {
-  /** The names of the policies that apply, in the order in which they run. */
+  /** Names the policies that apply, in the order in which they run. */
   readonly policies: readonly string[];
-  /** Where the policies were set, or `'unguarded'` if no guard runs the stage. */
+  /** Says where the policies were set. It is `'unguarded'` if no guard runs the stage. */
   readonly source: 'module' | 'controller' | 'handler' | 'unguarded';
 }
 
-/** A handler at one path, with the policies that protect it there. */
+/** Describes a handler at one path, with the policies that protect it there. */
 export interface AuditedRoute {
-  /** How a request reaches the handler, such as `http` or `graphql`. */
+  /** Says how a request reaches the handler, such as `http` or `graphql`. */
   readonly transport: Transport;
-  /** The HTTP method in upper case. Outside HTTP, it is the kind of handler, such as `query`. */
+  /**
+   * Gives the HTTP method in upper case. Outside HTTP, it is the kind of handler, such as `query`.
+   */
   readonly method: string;
   /**
-   * The full path, with the global prefix and the version. Outside HTTP, it is the name of the
-   * field or the message.
+   * Gives the full path, with the global prefix and the version. Outside HTTP, it is the name of
+   * the field or the message.
    */
   readonly path: string;
-  /** The hosts that the controller is limited to. It is absent if the controller serves all hosts. */
+  /** The controller serves only these hosts. It is absent if the controller serves all hosts. */
   readonly hosts?: readonly string[];
-  /** The name of the handler, in the form `Controller.method`. */
+  /** Names the handler, in the form `Controller.method`. */
   readonly handler: string;
   /**
-   * The versions that reach the handler. `'*'` means every version that no other handler declares.
+   * Requests for these API versions reach the handler. `'*'` means every version that no other
+   * handler declares.
    */
   readonly versions: readonly string[];
-  /** The only policy of this stage is the versioning scheme. */
+  /** Names the route's versioning scheme, which is the only policy of this stage. */
   readonly versioning: AuditedStage;
-  /** The authenticators that the route tries. */
+  /** Lists the authenticators that the route tries, in order. */
   readonly authentication: AuditedStage;
   /** This is present if `@OptionalAuth()` makes a request with wrong credentials anonymous. */
   readonly optionalAuth?: true;
-  /** The rules that must all pass, including the rules of `@Roles` and `alwaysRequire`. */
+  /** Lists the rules that must all pass, including the rules of `@Roles` and `alwaysRequire`. */
   readonly permissions: AuditedStage;
-  /** The limits that count each request. */
+  /** Lists the rate limits that count each request. */
   readonly throttles: AuditedStage;
   /**
-   * What happens to a request without credentials. `'depends'` means that the code of a custom rule
-   * decides.
+   * Says what happens to a request without credentials. `'depends'` means that the code of a custom
+   * rule decides.
    */
   readonly anonymous: 'admitted' | 'refused' | 'depends';
-  /** The problems that the route may have. The list is empty for most routes. */
+  /** Lists the problems that the route may have. The list is empty for most routes. */
   readonly flags: readonly AuditFlag[];
 }
 

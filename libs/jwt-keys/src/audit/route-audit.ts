@@ -72,7 +72,7 @@ export class RouteAudit {
   async mounts(): Promise<AuditedMount[]> {
     if (!this.#hasStarted) {
       throw new Error(
-        'Mounts are not known before the application starts. `await app.init()` first.',
+        'Mounts are not known before the application starts. Call `await app.init()` first.',
       );
     }
     const mounts = (await this.outside.all()).map(auditedMount);
@@ -92,7 +92,7 @@ export class RouteAudit {
     if (!this.#hasStarted && this.http.groups.length === 0) {
       throw new Error(
         'Routes are not known before the application starts. For OpenAPI, give SwaggerModule.setup ' +
-          'a function that makes the document. Otherwise `await app.init()` first.',
+          'a function that makes the document. Otherwise, call `await app.init()` first.',
       );
     }
     return this.http.groups.flatMap((group) => reachableIn(group, this.config.getVersioning()));

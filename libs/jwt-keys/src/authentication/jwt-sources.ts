@@ -8,40 +8,45 @@ import type { CrossSiteCheck } from './cross-site.js';
 /** Finds a token in the platform's own request, as passport-jwt's `ExtractJwt` functions do. */
 export type JwtExtractor = { extract(request: unknown): string | null | undefined }['extract'];
 
-/** The cookie that carries the token for browsers. It is always `HttpOnly`. */
+/** Configures the cookie that carries the token for browsers. It is always `HttpOnly`. */
 export interface JwtCookieOptions {
   /**
-   * The name of the cookie. The default is `'jwt'` for the access token, and `'refresh_token'` for
-   * the refresh token.
+   * Sets the name of the cookie. The default is `'jwt'` for the access token, and `'refresh_token'`
+   * for the refresh token.
    */
   name?: string;
   /**
-   * Whether browsers send the cookie only over HTTPS. The default is `true`. All browsers except
+   * Makes browsers send the cookie only over HTTPS. The default is `true`. All browsers except
    * Safari treat `localhost` as secure.
    */
   secure?: boolean;
-  /** Whether browsers send the cookie with requests from other sites. The default is `'lax'`. */
+  /**
+   * Sets whether browsers send the cookie with requests from other sites. The default is `'lax'`.
+   */
   sameSite?: 'strict' | 'lax' | 'none';
   /**
-   * The path under which browsers send the cookie. The default is `'/'` for the access token, and
-   * the paths of the refresh and logout routes for the refresh token.
+   * Browsers send the cookie only to this path and the paths below it. The default is `'/'` for the
+   * access token, and the paths of the refresh and logout routes for the refresh token.
    */
   path?: string;
   /**
-   * A domain whose subdomains also get the cookie. By default, only the host that set the cookie
-   * gets it.
+   * Makes browsers send the cookie to this domain and all of its subdomains. By default, only the
+   * host that set the cookie gets it.
    */
   domain?: string;
 }
 
-/** The options that say where to look for a request's token. */
+/** These options say where to look for a request's token. */
 export interface JwtSourceOptions {
-  /** The schemes of the `Authorization` header. Default `['Bearer', 'JWT']`. */
+  /**
+   * Sets the words that may come before the token in the `Authorization` header. The default is
+   * `['Bearer', 'JWT']`.
+   */
   headerPrefix?: string | readonly string[];
   /**
-   * Functions that find the token in a request, such as passport-jwt's `ExtractJwt` extractors.
-   * They replace the `Authorization` header, unless you also set `headerPrefix`. There are none by
-   * default.
+   * Takes functions that find the token in a request, such as passport-jwt's `ExtractJwt`
+   * extractors. They replace the `Authorization` header, unless you also set `headerPrefix`. There
+   * are none by default.
    */
   from?: JwtExtractor | readonly JwtExtractor[];
   /**
@@ -104,7 +109,7 @@ export class JwtSources {
       const token: unknown = extract(request.raw);
       if (!token) continue;
       // A body's field can be anything, and a repeated query parameter is a list.
-      if (typeof token !== 'string') throw malformed('the token is not text');
+      if (typeof token !== 'string') throw malformed('the token is not a string');
       // An extractor may read a cookie or a session, and then needs the same cross-site check as
       // the JWT cookie.
       const isCrossSite = request.headers.cookie !== undefined && !this.crossSite.allows(request);

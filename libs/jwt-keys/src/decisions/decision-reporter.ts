@@ -116,7 +116,7 @@ export class DecisionReporter implements OnModuleInit, OnApplicationShutdown {
       const about = { allowed: false, route, transport, stage: 'authentication' } as const;
       events.decision.publish({ ...about, ...caller, code, reason });
     }
-    if (this.errors.debug) logger.debug(`${transport} ${route} refused: ${code}, ${reason}`);
+    if (this.errors.debug) logger.debug(`${transport} ${route} rejected: ${code}, ${reason}`);
     return refusal;
   }
 
@@ -169,7 +169,7 @@ export class DecisionReporter implements OnModuleInit, OnApplicationShutdown {
     const methodOrTransport = request.transport === 'http' ? request.method : request.transport;
     logger.debug(
       oneLine(
-        `${methodOrTransport} ${request.route.name} refused for ${client} by ${by}: ${code}, ${reason}`,
+        `${methodOrTransport} ${request.route.name} rejected for ${client} by ${by}: ${code}, ${reason}`,
       ),
     );
   }

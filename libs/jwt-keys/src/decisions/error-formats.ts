@@ -10,7 +10,7 @@ export type ErrorFormatter<U extends AnyUser = AuthUser> = {
 }['format'];
 
 /**
- * The format of error responses.
+ * Chooses the format of error responses.
  * - `'nest'` sends `{ statusCode, message, error, code }`.
  * - `'drf'` sends `{ detail }`, as Django REST framework does.
  * - `'problem'` sends the problem details of RFC 9457.

@@ -3,11 +3,11 @@
  * with its path, and shows no secret.
  */
 export class ConfigurationError extends Error {
-  /** The name of this error in logs. */
+  /** Logs show the error under this name. */
   override readonly name = 'ConfigurationError';
 
   constructor(
-    /** The message of each problem that was found. */
+    /** Lists one message for each problem that was found. */
     readonly faults: readonly string[],
   ) {
     super(`JwtKeysModule cannot start:\n${faults.map((problem) => `  - ${problem}`).join('\n')}`);

@@ -51,5 +51,5 @@ export const REFUSALS = {
   context_not_allowed: { status: 500, message: 'This kind of request is not allowed.' },
 } as const satisfies Record<string, { status: number; message: string }>;
 
-/** The stable codes of the library's own errors. */
+/** Identifies each of the library's own errors with a stable code, which clients can compare. */
 export type RefusalCode = keyof typeof REFUSALS;

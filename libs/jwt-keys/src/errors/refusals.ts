@@ -3,22 +3,22 @@ import { HttpException } from '@nestjs/common';
 import { type RefusalCode, REFUSALS } from './refusal-codes.js';
 import { pauseStackTraces, resumeStackTraces } from './stack-traces.js';
 
-/** The error message that the client gets. It is a string, or an object of your own. */
+/** The client gets this message in the error response. It is a string, or an object of your own. */
 export type RefusalMessage = string | Readonly<Record<string, unknown>>;
 
 /**
- * The error messages of each invalid field. Messages about the whole input are under
- * `non_field_errors`.
+ * Maps the name of each invalid field to its error messages. Messages about the whole input are
+ * under `non_field_errors`.
  */
 export type FieldErrors = Readonly<Record<string, readonly string[]>>;
 
-/** The optional details of a `Refusal`. */
+/** Gives a `Refusal` your own error code, or a reason for the logs. */
 export interface RefusalOptions {
-  /** A stable code for clients. The default is the library's code for that class. */
+  /** Sets the error code that the client gets. The default is the library's code for that class. */
   code?: RefusalCode | (string & {});
   /**
-   * The precise cause, for the debug log and events. It never reaches the client. The default is
-   * the message.
+   * Gives the precise cause, for the debug log and events. It never reaches the client. The default
+   * is the message.
    */
   reason?: string;
 }
@@ -33,14 +33,14 @@ export function omitStackTraceOf(...classes: object[]): void {
 }
 
 /**
- * The base class of the errors with which the library rejects a request. It is an `HttpException`
- * with a stable `code`. A 401, 403 or 429 has no stack trace, unless `debug` is on or its class is
- * your own subclass.
+ * The library rejects a request by throwing this error or one of its subclasses. It is an
+ * `HttpException` with a stable `code`. A 401, 403 or 429 has no stack trace, unless `debug` is on
+ * or its class is your own subclass.
  */
 export class Refusal extends HttpException {
-  /** The error code that the client gets, such as `'token_expired'`. */
+  /** The client gets this error code, such as `'token_expired'`. */
   readonly code: RefusalCode | (string & {});
-  /** The message as given, which may be an object. */
+  /** Holds the message as it was given, which may be a string or an object. */
   readonly detail: RefusalMessage;
   /**
    * @internal This is set when the request lacks a scope. It goes into the `WWW-Authenticate`
@@ -75,7 +75,7 @@ export class Refusal extends HttpException {
     return this.#status;
   }
 
-  /** The precise cause, for logs. Never send it to the client. */
+  /** Gives the precise cause, for logs. Never send it to the client. */
   get reason(): string {
     return this.#reason ?? this.message;
   }
@@ -151,7 +151,10 @@ export class Throttled extends Refusal {
   readonly hasOwnMessage: boolean;
 
   constructor(
-    /** The number of whole seconds until a retry can succeed, if it is known. */
+    /**
+     * Says how many whole seconds the client must wait before a retry can succeed, if that is
+     * known.
+     */
     readonly retryAfter?: number,
     message?: RefusalMessage,
     options?: RefusalOptions,
@@ -178,7 +181,7 @@ function throttledMessage(seconds: number | undefined): string {
 
 /** The body or a header of a request to an `/auth` route is invalid. The status is 400. */
 export class InvalidInput extends Refusal {
-  /** The error messages of each invalid field. */
+  /** Lists the error messages of each invalid field. */
   readonly fields: FieldErrors;
 
   constructor(errors: FieldErrors | string, options?: RefusalOptions) {

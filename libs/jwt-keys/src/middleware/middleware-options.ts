@@ -7,13 +7,20 @@ import type { PolicyOf } from '../policies/policy.js';
 import type { ThrottleRule } from '../throttling/throttle.js';
 import type { AnyUser, AuthUser } from '../users/user.js';
 
-/** The policies of one middleware. Each list replaces the module's list, as a decorator does. */
+/**
+ * Sets the policies of one middleware. Each list replaces the module's list, as a decorator does.
+ */
 export interface PipelineMiddlewareOptions<U extends AnyUser = AuthUser> {
-  /** The authenticators to try, in order. The default is the module's `authentication`. */
+  /**
+   * Lists the authenticators that find out who the caller is, in the order in which they are tried.
+   * The default is the module's `authentication`.
+   */
   authentication?: readonly PolicyOf<Authenticator<U> | Authenticator>[];
-  /** The rules that must all pass. The default is the module's `permissions`. */
+  /**
+   * Allows a request only if all of these rules pass. The default is the module's `permissions`.
+   */
   permissions?: readonly PermissionRule<U>[];
-  /** The limits that count each request. The default is the module's `throttles`. */
+  /** Sets the rate limits that count each request. The default is the module's `throttles`. */
   throttles?: readonly ThrottleRule<U>[];
 }
 

@@ -25,7 +25,10 @@ import {
 import { MountLog } from './mount-log.js';
 import { hasParentSegment } from './path-matching.js';
 
-/** Middleware for Express and Fastify. It calls `next` only for a request that is allowed. */
+/**
+ * This middleware works on both Express and Fastify. It calls `next` only for a request that is
+ * allowed.
+ */
 export type PipelineMiddlewareFunction = (
   request: object,
   response: object,

@@ -68,7 +68,7 @@ export class PermissionStage {
     const rule = this.rules.find(({ name }) => name === request.policy);
     const details = rule?.details(request) ?? [];
     const cause = details.find((detail) => detail.reason)?.reason;
-    const reason = `${request.policy} does not hold${of}${cause ? `: ${cause}` : ''}`;
+    const reason = `${request.policy} did not pass${of}${cause ? `: ${cause}` : ''}`;
     if (this.canAuthenticate && request.user === null) {
       // The client must learn that its token has expired, so that it can refresh the token.
       const ignored = ignoredCredentialsOf(request);

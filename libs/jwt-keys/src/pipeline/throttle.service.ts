@@ -13,19 +13,20 @@ import { UserProviderRef } from '../users/user-provider-ref.js';
 import { RouteTable } from './route-table.js';
 import type { Route } from './route.js';
 
-/** How much of a limit one caller has left. */
+/** Says how much of a limit one caller has left. */
 export interface ThrottleUsage {
-  /** The number of requests that the caller may send in one window. */
+  /** The caller may send this many requests in one window. */
   readonly limit: number;
-  /** The number of requests that the caller may still send. It is 0 during a block. */
+  /** The caller may still send this many requests. It is 0 during a block. */
   readonly remaining: number;
-  /** The milliseconds until `remaining` grows. It is 0 if nothing has been counted. */
+  /** `remaining` grows after this many milliseconds. It is 0 if nothing has been counted. */
   readonly resetMs: number;
 }
 
 /**
- * Whose count to read or clear: a user, an IP address as a string, or a request that has passed the
- * guard. For the scope `'failedAttempts'`, it may also be `{ login }` or `{ login, ip }`.
+ * Says whose count to read or clear: a user, an IP address as a string, or a request that has
+ * passed the guard. For the scope `'failedAttempts'`, it may also be `{ login }` or `{ login, ip
+ * }`.
  */
 export type ThrottleCaller = object | string;
 

@@ -26,6 +26,10 @@ export class VersioningInterceptor implements NestInterceptor {
     return Stage.version;
   }
 
+  /**
+   * Nest calls this method for each request, to convert the handler's result for the request's
+   * version.
+   */
   intercept(context: ExecutionContext, next: CallHandler): Observable<unknown> {
     if (context.getType() !== 'http' && !this.jwtKeysPipeline.runnerOf(context)) {
       return next.handle();

@@ -2,15 +2,17 @@ import type { Type } from '@nestjs/common';
 import type { Awaitable } from '../async/awaitable.js';
 
 /**
- * An authenticator, a permission, a throttle or a versioning scheme. Pass an instance, or a class
- * for Nest's injector to create.
+ * A policy is an authenticator, a permission, a throttle or a versioning scheme. Pass an instance,
+ * or a class for Nest's injector to create.
  */
 export type PolicyOf<T> = T | Type<T>;
 
 /** Turns a policy as given into its instance, at start-up. */
 export type ResolvePolicy = <T extends object>(policy: PolicyOf<T>) => Promise<T>;
 
-/** The optional methods of every authenticator, permission, throttle and versioning scheme. */
+/**
+ * Every authenticator, permission, throttle and versioning scheme can have these optional methods.
+ */
 export interface PolicyHooks {
   /**
    * This method is called once at start-up, when every provider exists. Throw an error if the

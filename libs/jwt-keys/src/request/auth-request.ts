@@ -4,37 +4,38 @@ import type { Type } from '@nestjs/common';
 import type { IncomingRequest } from '../users/incoming-request.js';
 import type { AnyUser, AuthUser } from '../users/user.js';
 
-/** The handler that a request is going to. */
+/** Describes the handler that a request is going to. */
 export interface RouteInfo {
-  /** The name of the handler, in the form `Controller.method`. */
+  /** Names the handler, in the form `Controller.method`. */
   readonly name: string;
   /** Pass `controller` and `handler` to Nest's `Reflector` to read your own metadata. */
   readonly controller: Type;
-  /**
-   * The method that handles the request. Pass it to Nest's `Reflector` to read your own metadata.
-   */
+  /** This method handles the request. Pass it to Nest's `Reflector` to read your own metadata. */
   readonly handler: (...args: never[]) => unknown;
-  /** The scope that `@ThrottleScope` has set, if any. */
+  /** Holds the scope that `@ThrottleScope` has set, if any. */
   readonly throttleScope: string | undefined;
 }
 
-/** How a request reached the application. `ws` is a gateway; a subscription is `graphql`. */
+/**
+ * Says how a request reached the application. `ws` is a gateway, and a subscription is `graphql`.
+ */
 export type Transport = IncomingRequest['transport'];
 
-/** The request that policies receive. It has the same shape on every platform and transport. */
+/**
+ * Authenticators, permissions and throttles receive this request. It has the same shape on every
+ * platform and transport.
+ */
 export interface AuthRequest<U extends AnyUser = AuthUser> extends IncomingRequest {
-  /** Whether the request only reads: GET, HEAD or OPTIONS. */
+  /** Says whether the request only reads, as GET, HEAD and OPTIONS do. */
   readonly isSafe: boolean;
   /**
-   * The user who sent the request. It is `null` for an anonymous request, and until authentication
-   * has run.
+   * Holds the user who sent the request. It is `null` for an anonymous request, and until
+   * authentication has run.
    */
   readonly user: U | null;
-  /**
-   * The details of the credentials that the authenticator returned, such as the claims of a JWT.
-   */
+  /** Holds what the authenticator read from the credentials, such as the claims of a JWT. */
   readonly auth: unknown;
-  /** The handler that the request is for. */
+  /** Describes the handler that the request is for, so that a policy can read its metadata. */
   readonly route: RouteInfo;
 }
 

@@ -4,27 +4,27 @@ import type { AuthRequest, PlatformRequest } from '../request/auth-request.js';
 import type { AnyUser, AuthUser } from '../users/user.js';
 
 /**
- * A value, or a function that returns the value for each request. The function gets Nest's
- * `ExecutionContext`, as in `@nestjs/throttler`, and then the request with its user.
+ * Give either a fixed value, or a function that returns the value for each request. The function
+ * gets Nest's `ExecutionContext`, as in `@nestjs/throttler`, and then the request with its user.
  */
 export type PerRequest<T, U extends AnyUser = AuthUser> =
   T | { get(context: ExecutionContext, request: AuthRequest<U>): Awaitable<T> }['get'];
 
 /**
- * One limit in the form of `@nestjs/throttler`. Each handler has its own count for each user, and
- * for each address of anonymous clients.
+ * Describes one rate limit in the form that `@nestjs/throttler` uses. Each handler has its own
+ * count for each user, and for each address of anonymous clients.
  */
 export interface NamedThrottle<U extends AnyUser = AuthUser> {
-  /** The number of requests that are allowed within `ttl`. `Infinity` means no limit. */
+  /** Allows this many requests within `ttl`. `Infinity` means no limit. */
   limit: PerRequest<number | string, U>;
-  /** The length of the window, in milliseconds or as a string with a unit, such as `'1m'`. */
+  /** Sets the length of the window, in milliseconds or as a string with a unit, such as `'1m'`. */
   ttl: PerRequest<number | string, U>;
   /**
-   * How long a client is rejected after it has gone over the limit, in the same form as `ttl`. The
-   * default is `ttl` for a name in `namedThrottles`, and otherwise 0, which means no block.
+   * Sets how long a client is rejected after it has gone over the limit, in the same form as `ttl`.
+   * The default is `ttl` for a name in `namedThrottles`, and otherwise 0, which means no block.
    */
   blockDuration?: PerRequest<number | string, U>;
-  /** The number of requests that one request counts as. The default is 1. */
+  /** Makes each request count as this many requests. The default is 1. */
   cost?: PerRequest<number, U>;
   /** Return `true` to leave a request out of this limit. By default, every request is counted. */
   skipIf?(context: ExecutionContext, request: AuthRequest<U>): Awaitable<boolean>;
@@ -48,7 +48,7 @@ export interface NamedThrottle<U extends AnyUser = AuthUser> {
 }
 
 /**
- * Limits by name, for `@Throttle`. For a name in `namedThrottles`, list only the fields that
+ * Gives `@Throttle` its limits by name. For a name in `namedThrottles`, list only the fields that
  * change. Without that option, each limit needs `limit` and `ttl`.
  */
 export type NamedLimits<U extends AnyUser = AuthUser> = Readonly<

@@ -8,23 +8,26 @@ import type { NamedThrottle } from './named-throttle.js';
 
 const HEADERS = ['RateLimit', 'RateLimit-Policy', 'X-RateLimit'] as const;
 
-/** A header that reports quotas. `X-RateLimit` stands for `-Limit`, `-Remaining` and `-Reset`. */
+/**
+ * Names a response header that tells the client its quota. `X-RateLimit` stands for `-Limit`,
+ * `-Remaining` and `-Reset`.
+ */
 export type RateLimitHeader = (typeof HEADERS)[number];
 
 /** A header, in the form that `rateLimitDraft` selects. */
 export type HeaderForm = RateLimitHeader | 'RateLimit of draft 12';
 
-/** The options for the rates of throttles and for their responses. */
+/** These options set the rates of throttles, and what their responses contain. */
 export interface ThrottleOptions<U extends AnyUser = AuthUser> {
   /**
-   * The rate of each scope, such as `{ anon: '100/day' }`. `null` means no limit. There are no rates
-   * by default.
+   * Sets the rate of each scope, such as `{ anon: '100/day' }`. `null` means no limit. There are no
+   * rates by default.
    */
   rates?: Readonly<Record<string, string | null>>;
   /**
-   * Limits that apply to every handler, as in `@nestjs/throttler`. `@Throttle({ short: { limit: 10
-   * } })` changes one of them, and `@SkipThrottle({ long: true })` skips one. There are none by
-   * default.
+   * Defines limits that apply to every handler, as in `@nestjs/throttler`. `@Throttle({ short: {
+   * limit: 10 } })` changes one of them, and `@SkipThrottle({ long: true })` skips one. There are
+   * none by default.
    *
    * @example
    * ```ts
@@ -38,14 +41,17 @@ export interface ThrottleOptions<U extends AnyUser = AuthUser> {
    */
   namedThrottles?: Readonly<Record<string, NamedThrottle<U>>>;
   /**
-   * The headers to add when a request is counted. The default is `['RateLimit']`. Use `false` or `[]` for
-   * none.
+   * Chooses the headers that tell a client its quota when a request is counted. The default is
+   * `['RateLimit']`. Use `false` or `[]` for none.
    */
   rateLimitHeaders?: readonly RateLimitHeader[] | false;
-  /** The IETF draft that `RateLimit` follows: 11 (the default) has `r` and `t`, 12 has `a` and `w`. */
+  /**
+   * Chooses the IETF draft that the `RateLimit` header follows. Draft 11, the default, has `r` and
+   * `t`, and draft 12 has `a` and `w`.
+   */
   rateLimitDraft?: 11 | 12;
   /**
-   * The message of a 429 response, unless the throttle has its own `message`. The default is
+   * Sets the message of a 429 response, unless the throttle has its own `message`. The default is
    * "Request was throttled.", followed by the time to wait.
    */
   throttledMessage?:

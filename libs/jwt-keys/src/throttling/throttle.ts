@@ -8,9 +8,12 @@ import { USER_KEY } from '../stores/key-parts.js';
 import { type AnyUser, type AuthUser, idOf } from '../users/user.js';
 import type { NamedLimits } from './named-throttle.js';
 
-/** A throttle that keeps its own count. To count in the store, extend `RateThrottle`. */
+/**
+ * Implement this interface for a throttle that keeps its own count. To count in the store, extend
+ * `RateThrottle`.
+ */
 export interface CustomThrottle<U extends AnyUser = AuthUser> extends PolicyHooks {
-  /** The message of this throttle's 429 response. */
+  /** Sets the message of the 429 response when this throttle denies a request. */
   readonly message?: RefusalMessage;
   /**
    * Return `true` to allow the request. Any other value denies it, and `{ retryAfter }` also gives
@@ -23,19 +26,20 @@ export interface CustomThrottle<U extends AnyUser = AuthUser> extends PolicyHook
   refund?(request: AuthRequest<U>): Awaitable<void>;
 }
 
-/** Limits in the form of `@nestjs/throttler`, by name. `ttl` is in milliseconds. */
+/** Gives limits by name, in the form that `@nestjs/throttler` uses. `ttl` is in milliseconds. */
 export type ThrottlerLimits = Readonly<Record<string, { limit: number; ttl: number }>>;
 
 /**
- * A throttle for `@Throttle` or the `throttles` option. A rate such as `'10/min'` is counted
- * separately for each route.
+ * `@Throttle` and the `throttles` option take throttles in any of these forms. A rate such as
+ * `'10/min'` is counted separately for each route.
  */
 export type ThrottleRule<U extends AnyUser = AuthUser> =
   string | PolicyOf<RateThrottle<U> | CustomThrottle<U>> | NamedLimits<U>;
 
 /**
- * The base class for throttles that count in the store. The rate comes from the `rates` option,
- * under the throttle's `scope`. Override `key`, `rate` or `cost` to change how requests are counted.
+ * Extend this class to write a throttle that counts in the store. The rate comes from the `rates`
+ * option, under the throttle's `scope`. Override `key`, `rate` or `cost` to change how requests are
+ * counted.
  *
  * @example
  * ```ts
@@ -52,15 +56,19 @@ export type ThrottleRule<U extends AnyUser = AuthUser> =
  * ```
  */
 export abstract class RateThrottle<U extends AnyUser = AuthUser> implements PolicyHooks {
-  /** The throttle's key in the `rates` option. Throttles with the same scope share their counts. */
+  /**
+   * Names the entry of the `rates` option that sets this throttle's rate. Throttles with the same
+   * scope share their counts.
+   */
   abstract readonly scope: string;
-  /** The message of this throttle's 429 response. */
+  /** Sets the message of the 429 response when this throttle denies a request. */
   declare readonly message?: RefusalMessage;
   /** If `true`, each route's `@ThrottleScope` replaces `scope`, and other routes are skipped. */
   declare readonly usesThrottleScope?: boolean;
   /**
-   * How long a client is rejected after it has gone over the limit, in milliseconds or as a string
-   * with a unit, such as `'15m'`. By default, a client may continue as soon as its window has room.
+   * Sets how long a client is rejected after it has gone over the limit, in milliseconds or as a
+   * string with a unit, such as `'15m'`. By default, a client may continue as soon as its window
+   * has room.
    */
   declare readonly blockDuration?: number | string;
 

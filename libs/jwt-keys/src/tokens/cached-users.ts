@@ -92,7 +92,7 @@ export class CachedUsers {
     logger.warn(
       '`users.findById` returned a user whose id is not the id that it was given. `userCache` ' +
         'does not keep such a user, because `invalidate` could not find the copy. If your tokens ' +
-        'name users by something else than their id, look them up in `users.findByClaims`.',
+        'name users by something other than their id, look them up in `users.findByClaims`.',
     );
   }
 }

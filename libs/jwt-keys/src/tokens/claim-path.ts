@@ -2,7 +2,7 @@ import { isNonEmptyString, isRecord } from '../type-guards.js';
 import type { Claims } from '../users/user.js';
 
 /**
- * The location of a value in a token. A string is the exact name of a claim
+ * Says where a value is in a token. A string is the exact name of a claim
  * (`'https://example.com/roles'`) or, if there is no such claim, a path with dots
  * (`'realm_access.roles'`). An array is one path, for nested names that contain dots:
  * `['resource_access', 'api.example.com', 'roles']`.

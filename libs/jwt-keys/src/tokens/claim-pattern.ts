@@ -1,6 +1,6 @@
 import type { Claims } from '../users/user.js';
 
-/** The value that a claim must have or contain, or whether the claim must exist. */
+/** Gives the value that a claim must have or contain, or says whether the claim must exist. */
 export type ClaimCondition = string | number | boolean | { readonly exists: boolean };
 
 /** Conditions by claim name. A token matches the pattern if it meets all of them. */

@@ -7,11 +7,11 @@ import { freezeDeeply } from './verified-token.js';
 
 export const MAX_TOKEN_LENGTH = 16 * 1024;
 
-/** A decoded token whose signature was not checked. Anyone could have written its content. */
+/** Holds a decoded token whose signature was not checked. Anyone could have written its content. */
 export interface UnverifiedToken {
-  /** The token's header, with its `alg` and any `kid`. */
+  /** Holds the token's header, with its `alg` and any `kid`. */
   readonly header: TokenHeader & Readonly<Record<string, unknown>>;
-  /** The token's payload, which has not been checked. */
+  /** Holds the token's payload, which has not been checked. */
   readonly claims: Claims;
 }
 
@@ -19,7 +19,7 @@ const COMPACT = /^[\w-]+\.[\w-]+\.[\w-]*$/;
 
 /** Decodes a token without verifying it. Throws `TokenRefused` if it is not a well-formed JWT. */
 export function decodeToken(token: unknown): UnverifiedToken {
-  if (typeof token !== 'string') throw malformed('the token is not text');
+  if (typeof token !== 'string') throw malformed('the token is not a string');
   if (token.length > MAX_TOKEN_LENGTH) {
     throw new TokenRefused('token_too_large', `the token is over ${MAX_TOKEN_LENGTH} bytes`);
   }

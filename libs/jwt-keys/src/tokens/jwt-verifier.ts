@@ -171,7 +171,7 @@ export class JwtVerifier {
     return andThen(keyThatSigned(jwt, header, candidates), (signer) => {
       if (signer !== undefined) return signer;
       const tried = candidates.map((key) => (key.kid === undefined ? 'unnamed' : quote(key.kid)));
-      const reason = `the signature fits no ${header.alg} key (tried ${tried.join(', ')})`;
+      const reason = `the signature matches no ${header.alg} key (tried ${tried.join(', ')})`;
       throw new TokenRefused(
         'token_signature_invalid',
         this.withIssuerHint(reason, iss, authority),
@@ -210,6 +210,6 @@ function missingKeyReason(
   if (!ring.keys.some((key) => key.alg === canonicalAlgorithm(alg))) {
     return `${keys} has no ${alg} key`;
   }
-  if (kid === undefined) return 'the token has no "kid", and one is insisted on';
+  if (kid === undefined) return 'the token has no "kid", which `insistOnKid` requires';
   return `${keys} has no ${alg} key with the kid ${quote(kid)}`;
 }

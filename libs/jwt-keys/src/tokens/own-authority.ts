@@ -36,7 +36,7 @@ const ACCESS_TOKEN_TYPE = /^(application\/)?(jwt|at\+jwt|jose)$/i;
 /** Rejects a token whose type shows that it is not an access token. */
 export function checkTokenType(claims: Claims, { typ }: TokenHeader): void {
   if (typ !== undefined && !ACCESS_TOKEN_TYPE.test(typ)) {
-    throw invalid(`the type ${quote(typ)} is not that of an access token`);
+    throw invalid(`the type ${quote(typ)} is not an access token type`);
   }
   if (claims.token_type === 'refresh') throw invalid('it is a refresh token ("token_type")');
 }
@@ -103,13 +103,15 @@ export class OwnAuthority implements Authority {
     const actor = actorOf(claims);
     if (actor === undefined) return findIn(provider, claims, subject, request);
     if (!provider.has('findById')) {
-      throw invalid('it is an impersonation, and `users` has no `findById` to check its actor');
+      throw invalid(
+        'it is an impersonation, and `users` has no `findById` to load the impersonator',
+      );
     }
     return andThen(provider.findById(actor.sub), (user) => {
       if (user && isActive(user) && isSet(user.isSuperuser)) {
         return findIn(provider, claims, subject, request);
       }
-      throw invalid(`its actor ${quote(actor.sub)} is not an active superuser`);
+      throw invalid(`the impersonator ${quote(actor.sub)} is not an active superuser`);
     });
   }
 }
@@ -125,16 +127,27 @@ function findIn(
     : provider.findById(subject);
 }
 
-/** A user that is built from a token's claims, when no user lookup is configured. */
+/** The library builds this user from a token's claims when the `users` option is not set. */
 export interface ClaimsUser extends AuthUser {
+  /**
+   * Holds the id of the user as a string. It is read from the token, usually from the `sub` claim.
+   */
   readonly id: string;
+  /** Lists the groups in the token, which `HasGroup` checks. */
   readonly groups: readonly string[];
+  /** Lists the permissions in the token, which `HasPermission` checks. */
   readonly permissions: readonly string[];
-  /** The scopes of the token. The array is empty if the token has none. */
+  /**
+   * Lists the scopes of the token, which `HasScope` checks. The array is empty if the token has
+   * none.
+   */
   readonly scope: readonly string[];
-  /** This is absent if the token has no list of roles. */
+  /**
+   * Lists the roles that `@Roles` and `HasRole` check. It is absent if the token has no list of
+   * roles.
+   */
   readonly roles?: readonly Role[];
-  /** This is absent if the token has no `role` claim with one role. */
+  /** Holds the user's single role. It is absent if the token has no `role` claim with one role. */
   readonly role?: Role;
 }
 

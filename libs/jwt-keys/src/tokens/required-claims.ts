@@ -3,7 +3,7 @@ import { isNonEmptyString, isRecord } from '../type-guards.js';
 import type { Claims } from '../users/user.js';
 import { type ClaimReader, claimReader } from './claim-path.js';
 
-/** The value that each claim must have, or a list of the values that it may have. */
+/** Gives the value that each claim must have, or a list of the values that it may have. */
 export type RequiredClaimsOption = Readonly<
   Record<string, string | number | boolean | readonly (string | number | boolean)[]>
 >;

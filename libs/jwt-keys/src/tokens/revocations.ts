@@ -152,7 +152,7 @@ export class Revocations {
     if (act === undefined) return;
     return andThen(this.records.read(userGroup(act.sub), [GENERATION]), (snapshot) => {
       if (isIssuedBeforeLogout(snapshot, act.gen, claims.iat)) {
-        throw revoked('its actor logged out everywhere');
+        throw revoked('its impersonator logged out everywhere');
       }
     });
   }

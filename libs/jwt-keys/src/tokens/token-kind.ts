@@ -1,9 +1,9 @@
 import type { Duration } from '../time/duration.js';
 import type { VerifiedClaims } from '../users/user.js';
 
-/** The options of {@link TokenKind.sign}. */
+/** Lets {@link TokenKind.sign} give one token a shorter lifetime. */
 export interface SignOptions {
-  /** How long this token is valid. The default, and the maximum, is the kind's `expiresIn`. */
+  /** Sets how long this token is valid. The default, and the maximum, is the kind's `expiresIn`. */
   readonly expiresIn?: Duration;
 }
 
@@ -12,7 +12,7 @@ export interface SignOptions {
  * which is not checked at run time. For a bad token, the methods throw `TokenRefused`.
  */
 export interface TokenKind<C extends object = Record<string, unknown>> {
-  /** The kind's name in `tokenKinds`. */
+  /** The kind has this name in the `tokenKinds` option. */
   readonly name: string;
   /** Signs a token with these claims. If the token belongs to a user, put their id in `sub`. */
   sign(claims: C, options?: SignOptions): Promise<string>;

@@ -14,11 +14,14 @@ import { parseUserIdClaim } from './reserved-claims.js';
 import { TokenTypes } from './token-types.js';
 import type { UserCacheSettings } from './user-cache-options.js';
 
-/** The options for issuing and verifying this application's own tokens. */
+/** These options set how the application issues and verifies its own access tokens. */
 export interface TokenOptions<U extends AnyUser = AuthUser> {
-  /** How long a token is valid. The default is `'5m'`. */
+  /** Sets how long an access token is valid. The default is `'5m'`. */
   expiresIn?: Duration;
-  /** The clock difference that is allowed when `exp` and `nbf` are checked. The default is 0. */
+  /**
+   * Sets how far the clocks of servers may differ when `exp` and `nbf` are checked. The default is
+   * 0.
+   */
   leeway?: Duration;
   /**
    * Issued tokens get this value as their `iss` claim, and tokens without it are rejected. By
@@ -38,21 +41,25 @@ export interface TokenOptions<U extends AnyUser = AuthUser> {
    */
   maxAgeWithoutExp?: Duration;
   /**
-   * The claim that holds the user's id, such as `'userId'`. Issued tokens get it beside `sub`. By
-   * default, and in a token without this claim, the id is read from `sub` or else `user_id`.
+   * Names the claim that holds the user's id, such as `'userId'`. Issued tokens get it beside
+   * `sub`. By default, and in a token without this claim, the id is read from `sub` or else
+   * `user_id`.
    */
   userIdClaim?: string;
   /**
-   * Claims that must have the given value, or one of the values in a list, such as
-   * `{ type: 'access' }`. Issued tokens get a single string or number automatically. Flags, lists
-   * and roles must come from `claims`. By default, no claim is required.
+   * Accepts a token only if each of these claims has the given value, or one of the values in a
+   * list, such as `{ type: 'access' }`. Issued tokens get a single string or number automatically.
+   * Flags, lists and roles must come from `claims`. By default, no claim is required.
    */
   requiredClaims?: RequiredClaimsOption;
-  /** How long after a login its tokens can be refreshed. By default, tokens cannot be refreshed. */
+  /**
+   * Lets a client exchange an unexpired access token for a new one, until this long after the
+   * login. By default, tokens cannot be refreshed.
+   */
   refreshWindow?: Duration;
   /**
-   * How many verified tokens are cached. The default is 10,000. With 0, the signature is verified
-   * on every request.
+   * Sets how many verified tokens are cached. The default is 10,000. With 0, the signature is
+   * verified on every request.
    */
   cacheSize?: number;
   /**

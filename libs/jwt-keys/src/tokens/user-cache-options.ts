@@ -1,14 +1,15 @@
 import type { OptionReader } from '../options/option-reader.js';
 import type { Duration } from '../time/duration.js';
 
-/** The options of the cache that keeps each access token's user between requests. */
+/** Configures the cache that keeps each access token's user between requests. */
 export interface UserCacheOptions {
   /**
-   * How long a loaded user is reused. A change that you do not report with `UserCache.invalidate`
-   * goes unnoticed for this long. The default is `'30s'`, and the maximum is one day.
+   * Sets how long a loaded user is reused. A change that you do not report with
+   * `UserCache.invalidate` goes unnoticed for this long. The default is `'30s'`, and the maximum is
+   * one day.
    */
   ttl?: Duration;
-  /** For how many tokens each process keeps a user. The default is 10,000. */
+  /** Each process keeps the users of at most this many tokens. The default is 10,000. */
   size?: number;
 }
 

@@ -4,16 +4,19 @@ import type { RateWindow, RecordChange, Store, Tally } from '../store.js';
 import { MemoryCounters } from './memory-counters.js';
 import { MemoryRecords } from './memory-records.js';
 
-/** The options of `memoryStore`. */
+/** Limits how much `memoryStore` keeps for throttles. */
 export interface MemoryStoreOptions {
   /**
-   * The maximum number of throttle keys, 100,000 by default. At that number, each new key replaces
-   * a key that has been idle the longest. Blocks have a separate limit of the same size.
+   * Limits the number of throttle keys, to 100,000 by default. At that number, each new key
+   * replaces a key that has been idle the longest. Blocks have a separate limit of the same size.
    */
   maxKeys?: number;
 }
 
-/** A store in this process's memory. Every method returns at once, without a promise. */
+/**
+ * Keeps counters and records in this process's memory. Every method returns at once, without a
+ * promise.
+ */
 export interface MemoryStore extends Store {
   open(context: { readonly clock: Clock }): void;
   hit(windows: readonly RateWindow[]): Tally;

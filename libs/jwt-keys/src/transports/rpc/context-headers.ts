@@ -26,7 +26,9 @@ export function senderOf(options: ContextOptions, context: ExecutionContext): Se
       if (typeof one === 'string') return one;
       // Kafka's headers are buffers. Node decodes the headers of a request as Latin-1 too.
       if (one instanceof Uint8Array) return Buffer.from(one).toString('latin1');
-      throw new TypeError(`${path}.headers returned a value for ${quote(name)} that is no string.`);
+      throw new TypeError(
+        `${path}.headers returned a value for ${quote(name)} that is not a string.`,
+      );
     });
     headers[key] = values.join(key === 'cookie' ? '; ' : ', ');
   }
