@@ -175,7 +175,7 @@ describe.each(ADAPTERS)('policy decorators on %s', (adapter) => {
     expect([headers['x-c'], user?.username, (raw as any).user]).toEqual(['3', 'member', user]);
   });
 
-  it('makes no promise for a known token while every policy is synchronous', async () => {
+  it('makes no promise for a new or a known token while every policy is synchronous', async () => {
     const results: unknown[] = [];
     @Injectable()
     class Watching extends PipelineGuard {
@@ -193,7 +193,7 @@ describe.each(ADAPTERS)('policy decorators on %s', (adapter) => {
     const token = await app.tokenOf('member');
     await app.get('/', { token });
     await app.get('/', { token });
-    expect(results).toEqual([expect.any(Promise), true]);
+    expect(results).toEqual([true, true]);
   });
 
   describe('with global: false', () => {
