@@ -103,6 +103,11 @@ describe('bad options stop start-up', () => {
     expect(inspect(error)).not.toMatch(new RegExp(`${secret}|short-secret`));
   });
 
+  it('prints each problem once', async () => {
+    const error = await failureOf({ options: { keys, colour: 'red' } as any });
+    expect(inspect(error).match(/colour: is not an option/g)).toHaveLength(1);
+  });
+
   it('refuses to be imported twice', async () => {
     const error = await failureOf({
       options: { keys },

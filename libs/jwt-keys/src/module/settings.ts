@@ -115,8 +115,9 @@ export class Settings {
     if (this.tokens.revocation && !this.stores.hasStore) {
       options.addError(
         this.devices.enabled ? this.devices.option : (revocableOption ?? 'revocation'),
-        'needs `store`, which remembers logins and logouts. Add `store: redisStore(client)` or ' +
-          '`store: postgresStore(pool)`. For development and tests, add `store: memoryStore()`.',
+        'needs `store`, which remembers logins and logouts. For development, add ' +
+          "`store: memoryStore()`. In production, use `redisStore(client)` from 'nestjs-jwt-keys/redis', " +
+          "or `postgresStore(pool)` from 'nestjs-jwt-keys/postgres'.",
       );
     }
     if (this.tokens.userCache && !this.tokens.revocation) {
