@@ -1,4 +1,3 @@
-import { partsOf } from '../key-parts.js';
 import type { RateWindow, Tally, WindowState } from '../store.js';
 import { sliceMs } from '../window-rules.js';
 import { BlockTable } from './block-table.js';
@@ -37,9 +36,7 @@ export class MemoryCounters {
 
   reset(windows: readonly RateWindow[]): void {
     for (const window of windows) {
-      const table = this.#tables.get(window.windowMs);
-      const log = table?.getAndTouch(partsOf(window));
-      if (log !== undefined) table?.delete(log);
+      this.#tables.get(window.windowMs)?.delete(window.key);
       this.#blocks.delete(window);
     }
   }
@@ -91,7 +88,7 @@ export class MemoryCounters {
   }
 
   private find(window: RateWindow, cutoff: number): HitLog | undefined {
-    const log = this.#tables.get(window.windowMs)?.getAndTouch(partsOf(window));
+    const log = this.#tables.get(window.windowMs)?.getAndTouch(window.key);
     log?.expire(cutoff);
     return log;
   }
@@ -107,25 +104,21 @@ export class MemoryCounters {
     this.makeRoom(now);
     let table = this.#tables.get(windowMs);
     if (table === undefined) this.#tables.set(windowMs, (table = new LogTable(windowMs)));
-    return table.insert(partsOf(window));
+    return table.insert(window.key);
   }
 
   /** Each new key deletes up to two expired keys from each table, so no timer is needed. */
   private makeRoom(now: number): void {
     let size = 0;
     let largest: LogTable | undefined;
-    for (const table of this.#tables.values()) {
-      for (let swept = 0; swept < 2 && table.oldest; swept++) {
-        table.oldest.expire(now - table.windowMs);
-        if (table.oldest.count > 0) break;
-        table.delete(table.oldest);
-      }
-      if (table.size === 0) this.#tables.delete(table.windowMs);
+    for (const [windowMs, table] of this.#tables) {
+      if (table.deleteOldestIfExpired(now)) table.deleteOldestIfExpired(now);
+      if (table.size === 0) this.#tables.delete(windowMs);
       size += table.size;
       if (table.size > (largest?.size ?? 0)) largest = table;
     }
     // The largest table loses a key, so that a flood under one rate does not reset the other rates.
-    if (size >= this.maxKeys && largest?.oldest) largest.delete(largest.oldest);
+    if (size >= this.maxKeys) largest?.deleteOldest();
   }
 }
 
