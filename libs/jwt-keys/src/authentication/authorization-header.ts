@@ -14,14 +14,14 @@ interface Wording {
 export class AuthorizationHeader {
   readonly #schemes: readonly string[];
   /** The first scheme followed by one space. Nearly every client starts the header this way. */
-  readonly usualPrefix: string | undefined;
+  readonly #usualPrefix: string | undefined;
 
   constructor(
     schemes: readonly string[],
     private readonly wording: Wording,
   ) {
     this.#schemes = schemes.map((scheme) => scheme.toLowerCase());
-    this.usualPrefix = schemes[0] === undefined ? undefined : `${schemes[0]} `;
+    this.#usualPrefix = schemes[0] === undefined ? undefined : `${schemes[0]} `;
   }
 
   /**
@@ -34,8 +34,8 @@ export class AuthorizationHeader {
   /** Does the same for the value of any header. */
   credentialsIn(header: unknown): string | undefined {
     if (typeof header !== 'string') return undefined;
-    if (this.usualPrefix !== undefined && header.startsWith(this.usualPrefix)) {
-      const rest = header.slice(this.usualPrefix.length);
+    if (this.#usualPrefix !== undefined && header.startsWith(this.#usualPrefix)) {
+      const rest = header.slice(this.#usualPrefix.length);
       if (rest !== '' && !rest.includes(' ') && !rest.includes('\t')) return rest;
     }
     const [scheme = '', credentials, extra] = header.trim().split(/[ \t]+/, 3);

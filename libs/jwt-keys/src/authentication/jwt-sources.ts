@@ -85,14 +85,6 @@ export class JwtSources {
     this.cookie = CookieSettings.read(jwt, { name: 'jwt', path: '/' });
   }
 
-  /**
-   * The usual start of the `Authorization` header, or `undefined` if tokens are not read from that
-   * header.
-   */
-  get usualPrefix(): string | undefined {
-    return this.#header.usualPrefix;
-  }
-
   tokenOf(request: AuthRequest): string | undefined {
     return this.#header.credentialsOf(request) ?? this.extracted(request) ?? this.inCookie(request);
   }

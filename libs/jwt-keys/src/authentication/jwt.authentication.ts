@@ -25,8 +25,9 @@ export class JwtAuthentication implements Authenticator {
   }
 
   authenticate(request: AuthRequest): Awaitable<AuthResult | null> {
-    const identity = this.identifyJwt(request);
-    if (identity === null) return null;
+    const token = this.jwtSources.tokenOf(request);
+    if (token === undefined) return null;
+    const identity = this.jwtChecker.identify(token, request);
     return 'then' in identity
       ? identity.then((found) => storeToken(request, found))
       : storeToken(request, identity);
@@ -42,16 +43,6 @@ export class JwtAuthentication implements Authenticator {
     }
     if (cookie !== undefined) schemes.jwtCookie = cookieScheme(cookie.name);
     return { schemes, rejectsCrossSite: cookie !== undefined };
-  }
-
-  private identifyJwt(request: AuthRequest): Awaitable<TokenIdentity> | null {
-    // The header is the first source, and it needs no parsing if its token is in the cache.
-    const header = request.headers.authorization;
-    const known =
-      typeof header === 'string' ? this.jwtChecker.identifyIfCached(header, request) : undefined;
-    if (known !== undefined) return known;
-    const token = this.jwtSources.tokenOf(request);
-    return token === undefined ? null : this.jwtChecker.identify(token, request);
   }
 }
 

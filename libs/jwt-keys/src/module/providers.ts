@@ -120,16 +120,16 @@ const STORES_AND_KEYS = [
   fromSettings(
     JwtVerifier,
     (
-      { tokens, clock, sources, tokenKinds },
+      { tokens, clock, tokenKinds },
       keys: OwnKeys | null,
       issuers: Issuers | null,
       users: UserProviderRef,
       classifier: KindClassifier,
     ) => {
       const own = keys === null ? undefined : new OwnAuthority(keys, tokens, users);
-      const cache = { cacheSize: tokens.cacheSize, usualPrefix: sources.usualPrefix };
+      const { cacheSize } = tokens;
       const kinds = tokenKinds.length > 0 ? classifier : undefined;
-      return new JwtVerifier({ own, issuers: issuers ?? undefined, kinds, clock, ...cache });
+      return new JwtVerifier({ own, issuers: issuers ?? undefined, kinds, clock, cacheSize });
     },
     OwnKeys,
     ISSUERS,

@@ -22,8 +22,6 @@ export interface JwtVerifierOptions {
   readonly kinds?: KindClassifier | undefined;
   readonly clock: Clock;
   readonly cacheSize: number;
-  /** The string that most requests put before their token, such as `'Bearer '`. */
-  readonly usualPrefix?: string | undefined;
 }
 
 /** A decoded token, and the authority whose keys must have signed it. */
@@ -40,21 +38,12 @@ export class JwtVerifier {
   readonly #cache: TokenCache;
 
   constructor(private readonly options: JwtVerifierOptions) {
-    this.#cache = new TokenCache(options.cacheSize, options.usualPrefix);
+    this.#cache = new TokenCache(options.cacheSize);
   }
 
   verify(jwt: string): Awaitable<VerifiedToken> {
     const cached = typeof jwt === 'string' ? this.#cache.get(jwt) : undefined;
     return cached === undefined ? this.verifyUncached(jwt) : this.recheck(cached);
-  }
-
-  /**
-   * A fast path for `verify` that takes a whole header value. It returns `undefined` unless the
-   * value is the usual prefix followed by a cached token.
-   */
-  verifyIfCached(headerValue: string): Awaitable<VerifiedToken> | undefined {
-    const cached = this.#cache.getByHeaderValue(headerValue);
-    return cached && this.recheck(cached);
   }
 
   private recheck(token: VerifiedToken): Awaitable<VerifiedToken> {

@@ -59,21 +59,6 @@ export class TokenAuthenticator {
     return this.checkAndFindUser(token, request, false);
   }
 
-  /**
-   * A fast path for `identify` that takes a whole header value. It returns `undefined` unless the
-   * value is the usual prefix followed by a cached token.
-   */
-  identifyIfCached(
-    headerValue: string,
-    request?: IncomingRequest,
-  ): Awaitable<TokenIdentity> | undefined {
-    const token = this.verifier.verifyIfCached(headerValue);
-    if (token === undefined) return undefined;
-    return 'then' in token
-      ? token.then((resolved) => this.checkAndFindUser(resolved, request))
-      : this.checkAndFindUser(token, request);
-  }
-
   private checkAndFindUser(
     token: VerifiedToken,
     request?: IncomingRequest,

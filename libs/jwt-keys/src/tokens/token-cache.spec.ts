@@ -13,14 +13,14 @@ it('never outgrows its size, holds the newest token, and gives each text its own
   const step = fc.tuple(fc.constantFrom('add', 'add', 'get', 'remove'), fc.nat(19));
   const steps = fc.array(step, { maxLength: 100, size: 'max' });
   const property = fc.property(fc.nat(8), steps, (size, actions) => {
-    const cache = new TokenCache(size, 'Bearer ');
+    const cache = new TokenCache(size);
     for (const [action, id] of actions) {
       if (action === 'add') {
         cache.add(tokenOf(id));
         expect(cache.get(textOf(id)) !== undefined).toBe(placesOf(id) <= size);
         continue;
       }
-      const found = cache.getByHeaderValue(`Bearer ${textOf(id)}`);
+      const found = cache.get(textOf(id));
       if (found === undefined) continue;
       expect(found).toMatchObject(tokenOf(id));
       if (action === 'remove') cache.remove(found);
@@ -33,7 +33,7 @@ it('never outgrows its size, holds the newest token, and gives each text its own
 });
 
 it('keeps a token that is in use, while those that come once pass through', () => {
-  const cache = new TokenCache(10, undefined);
+  const cache = new TokenCache(10);
   cache.add(tokenOf(0));
   for (let id = 1; id <= 100; id++) {
     cache.add(tokenOf(id));
@@ -43,7 +43,7 @@ it('keeps a token that is in use, while those that come once pass through', () =
 });
 
 it('gets the place of a removed token back', () => {
-  const cache = new TokenCache(2, undefined);
+  const cache = new TokenCache(2);
   for (let round = 0; round < 5; round++) {
     cache.add(tokenOf(0));
     cache.remove(cache.get(textOf(0))!);
@@ -57,11 +57,10 @@ it('gets the place of a removed token back', () => {
 const rival = (name: string): any => ({ jwt: `h.${name}.same-ending`, subject: name });
 
 it('holds two tokens that want one slot, and a third once either has left', () => {
-  const cache = new TokenCache(10, 'Bearer ');
+  const cache = new TokenCache(10);
   const held = () => ['a', 'b', 'c'].map((name) => cache.get(rival(name).jwt)?.subject);
   for (const name of ['a', 'b', 'c']) cache.add(rival(name));
   expect(held()).toEqual(['a', 'b', undefined]);
-  expect(cache.getByHeaderValue(`Bearer ${rival('b').jwt}`)?.subject).not.toBe('a');
 
   cache.remove(cache.get(rival('a').jwt)!);
   expect(held()).toEqual([undefined, 'b', undefined]);
@@ -72,7 +71,7 @@ it('holds two tokens that want one slot, and a third once either has left', () =
 });
 
 it('lets a token in its second slot stay while it is used, and leave when it is not', () => {
-  const cache = new TokenCache(4, undefined);
+  const cache = new TokenCache(4);
   for (const name of ['a', 'b']) cache.add(rival(name));
   for (let id = 0; id < 100; id += 5) {
     cache.add(tokenOf(id));

@@ -6,8 +6,6 @@ import type { VerifiedToken } from './verified-token.js';
 const CHARACTERS_PER_PLACE = 2048;
 
 interface Entry extends VerifiedToken {
-  /** The cache's prefix followed by the token, as in an `Authorization` header. */
-  readonly headerValue: string;
   readonly slot: number;
   /** Whether the entry had a cache hit since it was last added to the queue. */
   wasUsed: boolean;
@@ -16,7 +14,8 @@ interface Entry extends VerifiedToken {
 /**
  * Caches tokens whose signature was verified. It uses second-chance eviction: the oldest entry is
  * removed, unless it was used, in which case it moves to the back of the queue. A hit therefore
- * only sets a flag, whereas lru-cache would reorder a list on every request.
+ * only sets a flag, whereas lru-cache would reorder a list on every request. With lru-cache,
+ * a request with a known token takes about 4% more CPU time.
  */
 export class TokenCache {
   // The key ("slot") is a hash of the token's end, or `~hash` if another token has the same hash.
@@ -26,11 +25,7 @@ export class TokenCache {
   #queueFront: Entry[] = [];
   #placesUsed = 0;
 
-  constructor(
-    private readonly size: number,
-    /** The string that most requests put before their token, if there is one. */
-    private readonly prefix: string | undefined,
-  ) {}
+  constructor(private readonly size: number) {}
 
   get(jwt: string): VerifiedToken | undefined {
     const hash = hashOfEnd(jwt);
@@ -39,26 +34,14 @@ export class TokenCache {
     return entry !== undefined && entry.jwt === jwt ? markUsed(entry) : undefined;
   }
 
-  /**
-   * Finds a token by the whole header value (the prefix and the token), so that the header need not
-   * be parsed. It looks only in the token's first slot.
-   */
-  getByHeaderValue(headerValue: string): VerifiedToken | undefined {
-    const entry = this.prefix === undefined ? undefined : this.#entries.get(hashOfEnd(headerValue));
-    return entry !== undefined && entry.headerValue === headerValue ? markUsed(entry) : undefined;
-  }
-
   add(token: VerifiedToken): void {
     const places = placesOf(token);
     const slot = places > this.size ? undefined : this.slotFor(token.jwt);
     if (slot === undefined) return;
     while (this.#placesUsed + places > this.size) this.evictOrRequeueOldest();
-    const { prefix = '' } = this;
     const { header, claims, authority, subject, key, ring } = token;
-    const headerValue = flatCopy(prefix + token.jwt);
-    const jwt = headerValue.slice(prefix.length);
+    const jwt = flatCopy(token.jwt);
     const entry = {
-      headerValue,
       wasUsed: false,
       authority,
       ring,
