@@ -32,31 +32,21 @@ export function decodeToken(token: unknown): UnverifiedToken {
   return { header, claims };
 }
 
-// All tokens of one key have the same header, so the last decoded header is kept for reuse.
-let lastHeader: { readonly part: string; readonly header: UnverifiedToken['header'] } | undefined;
-
 function decodeHeader(part: string): UnverifiedToken['header'] {
-  if (lastHeader?.part === part) return lastHeader.header;
   const header = decodePart(part, 'header');
   if (typeof header.alg !== 'string') throw malformed('the header names no algorithm');
   // `crit` could switch on RFC 7797. The signed payload would then differ from the decoded one.
   if (header.crit !== undefined) throw malformed('the header has extensions in "crit"');
   expectType(header, 'string', ['kid', 'typ']);
   freezeDeeply(header);
-  lastHeader = { part, header: header as UnverifiedToken['header'] };
-  return lastHeader.header;
+  return header as UnverifiedToken['header'];
 }
 
-// A decoded part is never longer than its token, so one buffer is large enough for every part.
-const scratch = Buffer.alloc(MAX_TOKEN_LENGTH);
-
 function decodePart(part: string, name: string): Record<string, unknown> {
-  const length = scratch.write(part, 'base64url');
-  const json = scratch.toString('utf8', 0, length);
+  const bytes = Buffer.from(part, 'base64url');
+  const json = bytes.toString();
   // Invalid UTF-8 is decoded as U+FFFD, but a valid token may contain that character too.
-  if (json.includes('\uFFFD') && !isUtf8(scratch.subarray(0, length))) {
-    throw malformed(`the ${name} is not UTF-8`);
-  }
+  if (json.includes('\uFFFD') && !isUtf8(bytes)) throw malformed(`the ${name} is not UTF-8`);
   let value: unknown;
   try {
     value = JSON.parse(json);
