@@ -5,6 +5,7 @@ import type { DenialDetail, Permission, RequestKind } from './permission.js';
 import { readFlag } from './user-rules.js';
 
 export {
+  ApiTokenScope,
   HasGroup,
   HasPermission,
   HasRole,
@@ -133,6 +134,7 @@ function flagDetail(
   { user }: AuthRequest<AnyUser>,
   flag: 'isStaff' | 'isSuperuser',
 ): DenialDetail | undefined {
-  if (readFlag(user?.[flag]) !== null) return undefined;
-  return { reason: `\`user.${flag}\` is not a boolean` };
+  const value = readFlag(user?.[flag]);
+  if (user === null || value === true) return undefined;
+  return { reason: `\`user.${flag}\` is not ${value === null ? 'a boolean' : 'true'}` };
 }

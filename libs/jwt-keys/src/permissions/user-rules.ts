@@ -1,7 +1,9 @@
+import { isScopedApiToken } from '../api-tokens/public-view.js';
 import { quote } from '../reporting/log-text.js';
 import { logger } from '../reporting/logger.js';
 import type { AuthRequest } from '../request/auth-request.js';
 import { credentialScope } from '../request/credential-scope.js';
+import { RequestState } from '../request/request-state.js';
 import { readNames, whyIncomplete } from '../tokens/name-lists.js';
 import { isRole, rolesOf } from '../tokens/roles.js';
 import { commonScope, userScope } from '../tokens/scopes.js';
@@ -14,6 +16,13 @@ type CheckResult = boolean | { readonly unknown: string };
 
 type UserCheck = (user: AnyUser, request: AuthRequest<AnyUser>) => CheckResult;
 
+interface UserRuleOptions {
+  readonly allowsAnonymousReads?: boolean;
+  readonly scopes?: readonly string[];
+  /** Says what the user has, for the log. It runs only after a denial. */
+  readonly describe: (user: AnyUser, request: AuthRequest<AnyUser>) => string;
+}
+
 /** A rule about the groups, roles, permissions or scopes that a user holds. */
 class UserRule implements Permission<AnyUser> {
   readonly name: string;
@@ -22,7 +31,7 @@ class UserRule implements Permission<AnyUser> {
     kind: string,
     names: readonly string[],
     private readonly check: UserCheck,
-    private readonly options: { allowsAnonymousReads?: boolean; scopes?: readonly string[] } = {},
+    private readonly options: UserRuleOptions,
   ) {
     if (names.length === 0 || !names.every(isNonEmptyString)) {
       throw new TypeError(`${kind} takes one or more names, as in ${kind}('name').`);
@@ -43,7 +52,9 @@ class UserRule implements Permission<AnyUser> {
   denialDetailFor(request: AuthRequest<AnyUser>): DenialDetail | undefined {
     const result = this.find(request);
     if (result === true) return undefined;
-    return { scopes: this.options.scopes, reason: result === false ? undefined : result.unknown };
+    const { scopes, describe } = this.options;
+    if (result !== false) return { scopes, reason: result.unknown };
+    return { scopes, reason: request.user === null ? undefined : describe(request.user, request) };
   }
 
   private find(request: AuthRequest<AnyUser>): CheckResult {
@@ -66,9 +77,12 @@ class UserRule implements Permission<AnyUser> {
  * ```
  */
 export function HasGroup(...groups: string[]): Permission<AnyUser> {
-  return new UserRule('HasGroup', groups, ({ groups: held }) => {
+  const check: UserCheck = ({ groups: held }) => {
     if (groups.some((one) => has(held, one))) return true;
     return missingFrom(readNames(held, '`user.groups`', 'unreadable'));
+  };
+  return new UserRule('HasGroup', groups, check, {
+    describe: (user) => describeNames('the user', 'groups', user.groups),
   });
 }
 
@@ -94,10 +108,11 @@ export function HasRole(...roles: Role[]): Permission<AnyUser> {
   }
   // Some database drivers return numbers as strings, which must not get past `not(HasRole(1))`.
   const wanted = roles.map(String);
-  return new UserRule('HasRole', wanted, (user) => {
+  const check: UserCheck = (user) => {
     const held = rolesOf(user);
     return held.some((role) => wanted.includes(String(role))) || missingFrom(held);
-  });
+  };
+  return new UserRule('HasRole', wanted, check, { describe: describeRoles });
 }
 
 /**
@@ -114,7 +129,14 @@ export function HasRole(...roles: Role[]): Permission<AnyUser> {
  * ```
  */
 export function HasPermission(...permissions: string[]): Permission<AnyUser> {
-  return new UserRule('HasPermission', permissions, (user) => hasAllPermissions(user, permissions));
+  return new UserRule(
+    'HasPermission',
+    permissions,
+    (user) => hasAllPermissions(user, permissions),
+    {
+      describe: describePermissions,
+    },
+  );
 }
 
 /**
@@ -132,15 +154,52 @@ export function HasPermission(...permissions: string[]): Permission<AnyUser> {
  * ```
  */
 export function HasScope(...scopes: string[]): Permission<AnyUser> {
+  return scopeRule('HasScope', scopes, () => false);
+}
+
+/**
+ * Allows logins, and limits API keys to their scopes: a key that has a scope needs all of these
+ * scopes. So does one of your own JWTs with a `scope` claim. A key that was created without a scope
+ * passes, and so does an identity provider's token. Anonymous requests get 401.
+ *
+ * @example
+ * ```ts
+ * import { Controller } from '@nestjs/common';
+ * import { ApiTokenScope, Permissions } from 'nestjs-jwt-keys';
+ *
+ * @Controller('reports')
+ * @Permissions(ApiTokenScope('reports:read'))
+ * export class ReportsController {}
+ * ```
+ */
+export function ApiTokenScope(...scopes: string[]): Permission<AnyUser> {
+  // A provider gives scopes such as `openid` to every login. Your own JWTs stay limited, because a
+  // key with a scope can get one by impersonation.
+  return scopeRule('ApiTokenScope', scopes, (request) => {
+    if (isScopedApiToken(request.auth)) return false;
+    return hasProviderToken(request) || credentialScope(request) === undefined;
+  });
+}
+
+function scopeRule(
+  kind: string,
+  scopes: string[],
+  isExempt: (request: AuthRequest<AnyUser>) => boolean,
+): Permission<AnyUser> {
   const check: UserCheck = (user, request) => {
-    const granted = commonScope(credentialScope(request), userScope(user)) ?? [];
+    if (isExempt(request)) return true;
+    const granted = grantedScopes(user, request);
     return scopes.every((one) => granted.includes(one)) || missingFrom(granted);
   };
-  const rule = new UserRule('HasScope', scopes, check, { scopes });
+  const rule = new UserRule(kind, scopes, check, {
+    scopes,
+    describe: (user, request) =>
+      describeNames('the request', 'scopes', grantedScopes(user, request)),
+  });
   for (const scope of scopes.filter((one) => one.includes(' '))) {
     const separated = scope.split(' ').filter(Boolean).map(quote).join(', ');
     logger.warn(
-      `Spaces separate a token's scopes, so for ${rule.name} write HasScope(${separated}).`,
+      `Spaces separate a token's scopes, so for ${rule.name} write ${kind}(${separated}).`,
     );
   }
   return rule;
@@ -152,14 +211,41 @@ export function HasScope(...scopes: string[]): Permission<AnyUser> {
  * `music.delete_song`. Every logged-in user can read.
  */
 export function ModelPermissions(model: string): Permission<AnyUser> {
-  return new UserRule('ModelPermissions', [model], modelCheck(model));
+  return new UserRule('ModelPermissions', [model], modelCheck(model), {
+    describe: describePermissions,
+  });
 }
 
 /** Works like `ModelPermissions`, and also allows anonymous requests to read. */
 export function ModelPermissionsOrAnonReadOnly(model: string): Permission<AnyUser> {
   return new UserRule('ModelPermissionsOrAnonReadOnly', [model], modelCheck(model), {
     allowsAnonymousReads: true,
+    describe: describePermissions,
   });
+}
+
+function grantedScopes(user: AnyUser, request: AuthRequest<AnyUser>): readonly string[] {
+  return commonScope(credentialScope(request), userScope(user)) ?? [];
+}
+
+function hasProviderToken(request: AuthRequest<AnyUser>): boolean {
+  return RequestState.find(request)?.token?.authority.isExternal === true;
+}
+
+function describeNames(owner: string, noun: string, names: unknown): string {
+  const hasSome = Array.isArray(names) && names.length > 0;
+  return hasSome ? `${owner} has only the ${noun} ${quote(names)}` : `${owner} has no ${noun}`;
+}
+
+function describeRoles(user: AnyUser, request: AuthRequest<AnyUser>): string {
+  const roles = rolesOf(user);
+  const description = describeNames('the user', 'roles', roles);
+  if (roles.length > 0 || !hasProviderToken(request)) return description;
+  return `${description} (check the issuer's \`rolesClaim\`)`;
+}
+
+function describePermissions(user: AnyUser): string {
+  return describeNames('the user', 'permissions', user.permissions);
 }
 
 function modelCheck(model: string): UserCheck {
