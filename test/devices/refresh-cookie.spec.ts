@@ -40,7 +40,7 @@ describe.each(ADAPTERS)('the refresh cookie on %s', (adapter) => {
       expect([outcome(response), setCookies(response)]).toEqual(['403 cross_site_request', []]);
     }
     expect(setCookies(await app.post('/auth/logout', { headers: FOREIGN }))).toEqual([]);
-    expect(outcome(await app.post('/auth/refresh'))).toBe('400 invalid_input');
+    expect(outcome(await app.post('/auth/refresh'))).toBe('401 not_authenticated');
 
     const renewed = await app.post('/auth/refresh', { headers: { cookie: cookieOf(login) } });
     expect(JSON.stringify(renewed.body)).not.toContain('pt1');

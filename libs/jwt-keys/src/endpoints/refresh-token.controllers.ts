@@ -1,10 +1,11 @@
 import { Injectable, Req } from '@nestjs/common';
 import { Public, SkipThrottle } from '../decorators/policy-decorators.js';
+import { DeviceSettings } from '../devices/device-settings.js';
 import { DeviceService } from '../devices/device.service.js';
 import { parsePermanentToken } from '../devices/permanent-token.js';
-import { TokenRefused } from '../errors/refusals.js';
+import { NotAuthenticated, TokenRefused } from '../errors/refusals.js';
 import { LoginCookies } from '../logins/login-cookies.js';
-import { LoginService } from '../logins/login.service.js';
+import { type Login, LoginService } from '../logins/login.service.js';
 import type { PlatformRequest } from '../request/auth-request.js';
 import { Requests } from '../request/request-state.js';
 import { TokenService } from '../tokens/token.service.js';
@@ -31,15 +32,29 @@ export class AuthRefreshTokenController {
     private readonly responses: TokenResponses,
     private readonly settings: EndpointSettings,
     private readonly cookies: LoginCookies,
+    private readonly devices: DeviceSettings,
     private readonly requests: Requests,
   ) {}
 
   refresh(@Req() request: PlatformRequest): Promise<object> {
+    return this.responses.of('refresh', this.logIn(request), request);
+  }
+
+  private async logIn(request: PlatformRequest): Promise<Login> {
     const field = this.settings.fields.refreshToken;
     const { [field]: given = this.cookies.refreshTokenOf(this.requests.stateOf(request)) } =
       fieldsOf(request);
-    const login = this.logins.refresh(requiredToken(given, field), request);
-    return this.responses.of('refresh', login, request);
+    const { cookie } = this.devices;
+    // A browser deletes an expired cookie, so a missing cookie is the usual end of a login.
+    if (given === undefined && cookie !== undefined) {
+      throw new NotAuthenticated(`The ${cookie.name} cookie was not sent. Log in again.`, {
+        reason:
+          'the refresh cookie has expired, or the browser did not send it. From another origin, ' +
+          "`fetch` needs `credentials: 'include'`, and from another site the cookie needs " +
+          "`sameSite: 'none'`",
+      });
+    }
+    return this.logins.refresh(requiredToken(given, field), request);
   }
 }
 
@@ -63,6 +78,10 @@ export const REFRESH_TOKEN_ENDPOINT = defineEndpoint({
         otherResponses: {
           ...MISSING_TOKEN,
           401: 'The refresh token is invalid, expired, logged out or already used.',
+          ...(app.refreshCookie && {
+            400: 'The token in the body is blank or is not a string.',
+            401: 'The cookie is missing, or its token is invalid, expired, logged out or already used.',
+          }),
           ...crossSiteResponse(app),
         },
       }),
