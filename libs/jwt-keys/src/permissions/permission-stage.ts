@@ -67,7 +67,7 @@ export class PermissionStage {
   private refusal(request: RequestState, message: RefusalMessage | undefined, of: string): Refusal {
     const rule = this.rules.find(({ name }) => name === request.policy);
     const details = rule?.details(request) ?? [];
-    const cause = details.find((detail) => detail.reason)?.reason;
+    const cause = [...new Set(details.flatMap((detail) => detail.reason || []))].join(', and ');
     const reason = `${request.policy} did not pass${of}${cause ? `: ${cause}` : ''}`;
     if (this.canAuthenticate && request.user === null) {
       // The client must learn that its token has expired, so that it can refresh the token.
