@@ -58,6 +58,7 @@ export * from './authentication/token.authentication.js';
 // Permissions
 export {
   AllowAny,
+  ApiTokenScope,
   FromNetwork,
   HasGroup,
   HasPermission,

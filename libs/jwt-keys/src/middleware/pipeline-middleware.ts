@@ -55,10 +55,15 @@ interface Reply {
  * @example
  * ```ts
  * import type { INestApplication } from '@nestjs/common';
- * import { IsAdminUser, PipelineMiddleware } from 'nestjs-jwt-keys';
+ * import { BasicAuthentication, HasRole, PipelineMiddleware } from 'nestjs-jwt-keys';
  *
  * export function guardQueues(app: INestApplication): void {
- *   app.use('/queues', app.get(PipelineMiddleware).create({ permissions: [IsAdminUser] }));
+ *   const adminsOnly = app.get(PipelineMiddleware).create({
+ *     authentication: [BasicAuthentication], // A browser then asks for the password.
+ *     permissions: [HasRole('admin')],
+ *     throttles: [],
+ *   });
+ *   app.use('/queues', adminsOnly);
  * }
  * ```
  */
