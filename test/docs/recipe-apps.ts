@@ -19,8 +19,12 @@ function withBlocks(sources: Sources, blocks: Page['blocks']): Sources {
 }
 
 /** Returns `sources` with the files and the changes of the recipe under that heading. */
-export function withRecipe(heading: string, sources: Sources = {}): Sources {
-  const { prose, blocks } = readPage('docs/recipes.md');
+export function withRecipe(
+  heading: string,
+  sources: Sources = {},
+  page = 'docs/recipes.md',
+): Sources {
+  const { prose, blocks } = readPage(page);
   const headingAbove = (line: number) =>
     prose
       .split('\n', line)
@@ -33,6 +37,12 @@ export function withRecipe(heading: string, sources: Sources = {}): Sources {
 }
 
 export const tutorial = () => withBlocks({}, readPage('docs/tutorial.md').blocks);
+
+// Real hashes have their own tests, and would make each login here take a quarter of a second.
+export const cheapHashes = {
+  hashPassword: async (password: string) => `hash of ${password}`,
+  verifyPassword: async (password: string, hash?: string) => hash === `hash of ${password}`,
+};
 
 /** Runs `main` beside the sources, and returns its `AppModule` export. */
 export async function load(sources: Sources, main: string, replaced: Record<string, object> = {}) {

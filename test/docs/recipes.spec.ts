@@ -11,7 +11,7 @@ import { DataSource } from 'typeorm';
 import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { type Answer, startApp } from '../support/app.js';
 import { start as startChat, reply } from '../transports/chat-gateway.js';
-import { load, startGoogle, tutorial, withRecipe } from './recipe-apps.js';
+import { cheapHashes, load, startGoogle, tutorial, withRecipe } from './recipe-apps.js';
 
 const SETTINGS = {
   KEY_RING: 'unused.json',
@@ -23,12 +23,6 @@ const SETTINGS = {
   SESSION_SECRET: 'session-secret',
 };
 const ADMIN = { username: 'admin', password: SETTINGS.ADMIN_PASSWORD };
-
-// Real hashes have their own tests, and would make each login here take a quarter of a second.
-const cheapHashes = {
-  hashPassword: async (password: string) => `hash of ${password}`,
-  verifyPassword: async (password: string, hash?: string) => hash === `hash of ${password}`,
-};
 
 async function startRecipe(heading: string, file: string, name: string, replaced = {}) {
   const imports = await load(

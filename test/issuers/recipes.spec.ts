@@ -2,7 +2,8 @@ import { createPublicKey } from 'node:crypto';
 import { mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import type { IssuerOptions } from 'nestjs-jwt-keys';
+import { Controller, Get } from '@nestjs/common';
+import { ApiTokenScope, type IssuerOptions, Permissions, Roles } from 'nestjs-jwt-keys';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { parsePage, ROOT } from '../docs/markdown.js';
 import { newSecret } from '../support/fixtures.js';
@@ -23,7 +24,41 @@ function recipe(name: string, values: object): IssuerOptions {
 
 const [key, otherKey] = [await newKey('one'), await newKey('two')];
 
+@Controller('admin')
+class AdminController {
+  @Get() @Roles('admin') @Permissions(ApiTokenScope('write')) read() {}
+}
+
 describe('the settings in the docs', () => {
+  it.each([
+    ['keycloak', { realm_access: { roles: ['admin'] } }],
+    ['auth0', { 'https://songs.example.com/roles': ['admin'] }],
+    ['entra', { roles: ['admin'] }],
+    ['cognito', { 'cognito:groups': ['admin'] }],
+  ])('give the users of %s their roles', async (name, roles) => {
+    const ids = { tenantId: 't', apiClientId: 'a', region: 'r', userPoolId: 'p', appClientId: 'a' };
+    const entry = recipe(name, ids);
+    const jwksUri = 'https://keys.example.com/';
+    const api = await startOffline(
+      { ...entry, jwksUri },
+      { debug: true },
+      { controllers: [AdminController] },
+    );
+    api.documents[jwksUri] = { keys: [key.jwk] };
+    const login = {
+      iss: entry.issuer,
+      aud: entry.audience,
+      client_id: 'a',
+      token_use: 'access',
+      scope: 'openid',
+    };
+    const statusOf = async (claims: object) =>
+      (await api.get('/admin', { token: await api.sign(key, { ...login, ...claims }) })).status;
+
+    expect([await statusOf(roles), await statusOf({})]).toEqual([200, 403]);
+    expect(api.logs.join()).toContain("the user has no roles (check the issuer's `rolesClaim`)");
+  });
+
   it('accept Supabase users through a move from the secret to signing keys', async () => {
     const outages = collect('outage');
     const legacyJwtSecret = newSecret();
@@ -95,7 +130,7 @@ describe('the settings in the docs', () => {
     expect(await ask(key, unknown)).toMatchObject(refused('`tenants`'));
     expect(api.requests).toEqual([]);
     for (const tenant of [first, second]) {
-      expect((await ask(key, tenant)).body).toMatchObject({ tenant, groups: ['editors'] });
+      expect((await ask(key, tenant)).body).toMatchObject({ tenant, roles: ['editors'] });
     }
     expect(await ask(otherKey, second)).toMatchObject({ status: 200 });
     expect(await ask(otherKey, first)).toMatchObject(refused('the kid "two"'));

@@ -39,14 +39,15 @@ describe.each(ADAPTERS)('ThrottleService on %s', (adapter) => {
       await app.get('/songs', call);
       return (await app.get('/quota', call)).body;
     };
-    expect(await usageOn('free')).toEqual({ limit: 100, remaining: 98, resetMs: 3_600_000 });
-    expect(await usageOn('pro')).toMatchObject({ limit: 5000, remaining: 4996 });
+    expect(await usageOn('free')).toEqual({ limit: 100, remaining: 99, resetMs: 3_600_000 });
+    expect(await usageOn('pro')).toMatchObject({ limit: 5000, remaining: 4998 });
     await app.service.reset('plan', user);
     expect(await app.service.usage('plan', user)).toEqual({
       limit: 5000,
       remaining: 5000,
       resetMs: 0,
     });
+    expect((await app.get('/songs')).headers.ratelimit).toBeUndefined();
     await usageOn('partner');
     expect(await app.service.usage('plan', user)).toBeNull();
   });
