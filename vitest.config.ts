@@ -8,6 +8,22 @@ const ISOLATED = [
   'test/authentication/{from-passport,passport,sessions}.spec.ts',
 ];
 
+/**
+ * These run other processes, a browser or a bundler, or stop and freeze servers. They take minutes,
+ * so `npm run test:system` runs them, and `npm test` does not.
+ */
+const SYSTEM = [
+  'test/{example,replicas}/**/*.spec.ts',
+  'test/authentication/{browser,django}.spec.ts',
+  'test/from-django/simplejwt.spec.ts',
+  'test/module/bundles.spec.ts',
+  'test/records/{logout-all,lost-responses}.spec.ts',
+  'test/stores/{postgres-failures,redis-failover,redis-failures}.spec.ts',
+];
+
+// Files that share a process do not each spend seconds on importing Nest.
+const SHARED_PROCESS = { isolate: false, setupFiles: ['scripts/between-test-files.js'] };
+
 export default defineConfig({
   resolve: { tsconfigPaths: true },
   test: {
@@ -22,15 +38,14 @@ export default defineConfig({
       {
         extends: true,
         test: {
-          // The rest share their processes, which saves each file the seconds of importing Nest.
+          ...SHARED_PROCESS,
           name: 'shared',
-          isolate: false,
-          setupFiles: ['scripts/between-test-files.js'],
           include: ['test/**/*.spec.ts'],
           // test/package needs the registry and minutes: `npm run test:package`.
-          exclude: [...ISOLATED, 'test/package/**'],
+          exclude: [...ISOLATED, ...SYSTEM, 'test/package/**'],
         },
       },
+      { extends: true, test: { ...SHARED_PROCESS, name: 'system', include: SYSTEM } },
     ],
   },
 });
