@@ -73,7 +73,7 @@ export class RingKey {
   verify(token: string, inThreadPool = false): Awaitable<boolean> {
     const lastDot = token.lastIndexOf('.');
     const signature = Buffer.from(token.slice(lastDot + 1), 'base64url');
-    return this.#verifier.verify(Buffer.from(token.slice(0, lastDot)), signature, inThreadPool);
+    return this.#verifier.verify(token.slice(0, lastDot), signature, inThreadPool);
   }
 
   private signWithShortRsa(parts: object[]): string {

@@ -1,6 +1,7 @@
 import {
   constants,
   createHmac,
+  createVerify,
   type KeyObject,
   timingSafeEqual,
   verify,
@@ -40,24 +41,33 @@ export class SignatureVerifier {
   }
 
   /** Whether `signature` is this key's signature of `data`. */
-  verify(data: Buffer, signature: Buffer, inThreadPool: boolean): Awaitable<boolean> {
+  verify(data: string, signature: Buffer, inThreadPool: boolean): Awaitable<boolean> {
+    if (this.cost === 0) return this.verifyHmac(data, signature);
     const options = this.#options;
-    if (this.cost === 0) {
-      const expected = createHmac(this.#hash, options.key).update(data).digest();
-      return signature.length === expected.length && timingSafeEqual(signature, expected);
-    }
     const hash = this.alg === 'EdDSA' ? null : this.#hash;
     // OpenSSL reports some signatures that it cannot parse as errors. They are invalid like any other.
     if (inThreadPool) {
       return new Promise<boolean>((resolve) => {
-        verify(hash, data, options, signature, (error, isValid) => resolve(!error && isValid));
+        verify(hash, Buffer.from(data), options, signature, (error, isValid) =>
+          resolve(!error && isValid),
+        );
       }).catch(() => false);
     }
     try {
-      return verify(hash, data, options, signature);
+      // `createVerify` copies less than `verify`, but EdDSA cannot use it.
+      return hash === null
+        ? verify(null, Buffer.from(data), options, signature)
+        : createVerify(hash).update(data).verify(options, signature);
     } catch {
       return false;
     }
+  }
+
+  private verifyHmac(data: string, signature: Buffer): boolean {
+    // A string result goes into Node's pool of buffers. A `Buffer` result would get its own memory.
+    const digest = createHmac(this.#hash, this.#options.key).update(data).digest('binary');
+    const expected = Buffer.from(digest, 'binary');
+    return signature.length === expected.length && timingSafeEqual(signature, expected);
   }
 }
 
