@@ -10,6 +10,8 @@ import { Strategy } from 'passport-google-oauth20';
 import { DataSource } from 'typeorm';
 import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { type Answer, startApp } from '../support/app.js';
+import { POSTGRES, startPostgres } from '../support/postgres.js';
+import { describeWith } from '../support/programs.js';
 import { start as startChat, reply } from '../transports/chat-gateway.js';
 import { cheapHashes, load, startGoogle, tutorial, withRecipe } from './recipe-apps.js';
 
@@ -69,27 +71,6 @@ describe('the recipe', () => {
     expect(await users.findById(users.idOf(row))).toEqual(row);
     expect(await users.verifyCredentials('alice', 'right')).toEqual(row);
     expect(await users.verifyCredentials('alice', 'wrong')).toBeNull();
-  });
-
-  it("for MikroORM gives a socket's checks a context", async () => {
-    let factory: any;
-    const JwtKeysModule = { forRootAsync: (options) => void (factory = options.useFactory) };
-    const { User, UsersService } = await load(
-      withRecipe('MikroORM on sockets'),
-      `import * as all from './auth.module.js'; export const AppModule = all;`,
-      { 'nestjs-jwt-keys': { JwtKeysModule } },
-    );
-    const orm = MikroORM.initSync({ dbName: 'none', entities: [User], connect: false });
-    // The driver's call stands in for the server. MikroORM checks the context before that call.
-    vi.spyOn(orm.em.getDriver(), 'findOne').mockResolvedValue({ id: 1, username: 'member' });
-    const users = new UsersService(orm);
-    await expect(users.findById('1')).rejects.toThrow(/global EntityManager/);
-    expect(await users.findById('abc')).toBeNull();
-
-    const chat = await startChat('ws', { users, runInContext: factory(orm).runInContext });
-    const { authorization } = await actingAs(chat.app, { id: 1 });
-    const member = await chat.connect({ token: authorization!.split(' ')[1] });
-    expect(await member.ask('me')).toEqual(reply('member 1 null'));
   });
 
   it('for Google needs the state and a verified address, and links no account', async () => {
@@ -212,5 +193,34 @@ describe('the recipe', () => {
     await table('Membership').delete(acme);
     expect(await statusOf(refreshed)).toBe(403);
     expect((await post('/auth/logout', { token })).status).toBe(204);
+  });
+});
+
+describeWith(POSTGRES, 'the recipe for MikroORM', () => {
+  it("gives a socket's checks a context", async () => {
+    let factory: any;
+    const JwtKeysModule = { forRootAsync: (options) => void (factory = options.useFactory) };
+    const { User, UsersService } = await load(
+      withRecipe('MikroORM on sockets'),
+      `import * as all from './auth.module.js'; export const AppModule = all;`,
+      { 'nestjs-jwt-keys': { JwtKeysModule } },
+    );
+    const server = await startPostgres();
+    onTestFinished(() => server.stop());
+    const orm = await MikroORM.init({ clientUrl: server.url, entities: [User] });
+    onTestFinished(() => orm.close());
+    await orm.schema.createSchema();
+    await orm.em.fork().insert(User, { id: 1, username: 'member', passwordHash: 'hash' });
+    const users = new UsersService(orm);
+    const { runInContext } = factory(orm);
+    await expect(users.findById('1')).rejects.toThrow(/global EntityManager/);
+    for (const id of ['abc', '2', String(2 ** 31)]) {
+      expect(await runInContext({}, () => users.findById(id))).toBeNull();
+    }
+
+    const chat = await startChat('ws', { users, runInContext });
+    const { authorization } = await actingAs(chat.app, { id: 1 });
+    const member = await chat.connect({ token: authorization!.split(' ')[1] });
+    expect(await member.ask('me')).toEqual(reply('member 1 null'));
   });
 });
