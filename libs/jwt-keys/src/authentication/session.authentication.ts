@@ -71,8 +71,9 @@ export class SessionAuthentication implements Authenticator {
   }
 
   onPolicyInit(): void {
-    if (!this.knownUsers.configured)
+    if (!this.knownUsers.configured) {
       throw new Error('it needs the `users` option, to load the user of a session.');
+    }
     if (!this.knownUsers.findsById) throw new Error(NEEDS_FIND_BY_ID);
   }
 }
