@@ -7,6 +7,7 @@ import { actingAs, overrideOptions, resetThrottles, testKeys } from 'nestjs-jwt-
 import { type TOTP, URI } from 'otpauth';
 import passport from 'passport';
 import { Strategy } from 'passport-google-oauth20';
+import { Pool } from 'pg';
 import { DataSource } from 'typeorm';
 import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { type Answer, startApp } from '../support/app.js';
@@ -222,5 +223,30 @@ describeWith(POSTGRES, 'the recipe for MikroORM', () => {
     const { authorization } = await actingAs(chat.app, { id: 1 });
     const member = await chat.connect({ token: authorization!.split(' ')[1] });
     expect(await member.ask('me')).toEqual(reply('member 1 null'));
+  });
+});
+
+describeWith(POSTGRES, 'the recipe for DataLoader', () => {
+  it('makes one query, gives each request its own user, and says who is inactive', async () => {
+    const { UsersService } = await load(
+      withRecipe('If you cannot cache: batch the queries', {}, 'docs/user-cache.md'),
+      `import * as all from './users.service.js'; export const AppModule = all;`,
+    );
+    const server = await startPostgres();
+    onTestFinished(() => server.stop());
+    await server.query(`CREATE TABLE users (id integer, role text, is_active boolean);
+      INSERT INTO users VALUES (1, 'admin', false), (2147483647, 'member', true)`);
+    const pool = new Pool({ connectionString: server.url });
+    onTestFinished(() => pool.end());
+    const query = vi.spyOn(pool, 'query');
+    const users = new UsersService(pool);
+
+    const ids = ['1', '1', '2147483647', '2', '2147483648', 'abc'];
+    const found = await Promise.all(ids.map(async (id) => users.findById(id)));
+    const inactive = { id: 1, role: 'admin', isActive: false };
+    const last = { id: 2_147_483_647, role: 'member', isActive: true };
+    expect(found).toEqual([inactive, inactive, last, null, null, null]);
+    expect(found[0]).not.toBe(found[1]);
+    expect(query).toHaveBeenCalledTimes(1);
   });
 });

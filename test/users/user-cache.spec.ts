@@ -1,5 +1,6 @@
 import { Controller, Get, Injectable, Post } from '@nestjs/common';
 import DataLoader from 'dataloader';
+import { Types } from 'mongoose';
 import {
   CurrentUser,
   JwtKeysModule,
@@ -236,14 +237,67 @@ it('lets the `users` class itself inject `UserCache`', async () => {
   expect((await get('/me', { token })).body.role).toBe('admin');
 });
 
-it('lets an application without a store call `invalidate`', async () => {
-  const { app } = await startApp('express', { options: { keys: [{ secret: newSecret() }] } });
-  await expect(app.get(UserCache).invalidate(1)).resolves.toBeUndefined();
+it('warns once if an application without a store calls `invalidate`', async () => {
+  const options = { keys: [{ secret: newSecret() }] };
+  const { app, logs } = await startApp('express', { options });
+  for (const id of [1, 2]) await expect(app.get(UserCache).invalidate(id)).resolves.toBeUndefined();
+  expect(logs.filter((line) => line.includes('has no `store`'))).toHaveLength(1);
+});
+
+it.for<[string, (user: any) => unknown]>([
+  ['a role', (user) => (user.role = 'admin')],
+  ['the id', (user) => (user.id = 2)],
+  ['a deleted property', (user) => delete user.id],
+  ['a new property', (user) => (user.isSuperuser = true)],
+  ['an array', (user) => user.groups.push('admins')],
+  ['an inner object', (user) => (user.plan.name = 'pro')],
+])('does not give the next request a change to %s', async ([, change]) => {
+  const row = { id: 1, role: 'member', groups: ['readers'], plan: { name: 'free' } };
+  const findById = vi.fn(() => structuredClone(row));
+  const { a, b, tokens, token } = await startPair({}, 'fastify', () => ({ findById }));
+  for (const lookups of [2, 3]) {
+    change((await tokens.authenticate(token)).user);
+    expect((await a.get('/me', { token })).body).toEqual(row);
+    expect(findById).toHaveBeenCalledTimes(lookups);
+  }
+  expect([...a.logs, ...b.logs].filter((line) => line.includes('changed a user'))).toHaveLength(1);
+
+  change(structuredClone((await tokens.authenticate(token)).user));
+  await a.get('/me', { token });
+  expect(findById).toHaveBeenCalledTimes(3);
+});
+
+it.for([new Types.ObjectId(), new Types.UUID()])('takes the BSON value %s as an id', async (id) => {
+  let username = 'member';
+  const lookups = () => ({ findById: () => ({ id: String(id), username }) });
+  const { b, me, tokens, invalidate, clock } = await startPair({}, 'fastify', lookups);
+  const token = await tokens.issue({ id: String(id) });
+  await me(token);
+  username = 'renamed';
+  await invalidate(id);
+  expect(await me(token)).toBe('renamed');
+  clock.advance(1);
+  await b.app.get(RevocationService).logoutAll(id);
+  expect(await me(token)).toBe('token_revoked');
+});
+
+it('rejects an id whose string other users would share', async () => {
+  let id: unknown;
+  const lookups = () => ({ findById: () => ({ id }) });
+  const { a, b, token, invalidate } = await startPair({ userCache: false }, 'fastify', lookups);
+  for (id of [NaN, Infinity, true, () => 1, Buffer.from([0xff, 1])]) {
+    await expect(invalidate(id)).rejects.toThrow('needs an `id`');
+    await expect(b.app.get(RevocationService).logoutAll({ id })).rejects.toThrow('needs an `id`');
+    expect((await a.get('/me', { token })).status).toBe(500);
+  }
+  for (id of [0, 1n, Buffer.from('text')])
+    await expect(invalidate({ id })).resolves.toBeUndefined();
 });
 
 it.for([
   [{ revocation: false }, /userCache: needs revocation, which .* `revocation: true`/],
   [{ users: undefined }, /userCache: caches what `users` loads/],
+  [{ users: { findByClaims: (_claims, _request) => null } }, /`findByClaims` takes the request/],
   [{ userCache: { ttl: 30_000 } }, /userCache\.ttl: is a number of seconds/],
   [{ userCache: { ttl: '2 days' } }, /userCache\.ttl: must be at most one day/],
   [{ userCache: { size: 0 } }, /userCache\.size: must be a whole number/],

@@ -14,7 +14,7 @@ import { messageOf } from '../reporting/log-text.js';
 import { PolicyResolver } from '../startup/policy-resolver.js';
 import { RouteCompiler } from '../startup/route-compiler.js';
 import { warnAboutUnusedRates } from '../startup/route-warnings.js';
-import { checkUserProvider, findByIdErrors } from '../startup/user-checks.js';
+import { checkCacheable, checkUserProvider, findByIdErrors } from '../startup/user-checks.js';
 import { Stores } from '../stores/stores.js';
 import type { Issuers } from '../tokens/authority.js';
 import { TransportHandlers } from '../transports/transport-handlers.js';
@@ -92,6 +92,7 @@ export class Lifecycle {
     try {
       const provider = await this.resolver.instanceOf(this.settings.users);
       checkUserProvider(provider);
+      if (this.settings.tokens.userCache) checkCacheable(provider);
       this.users.use(provider);
     } catch (error) {
       throw new ConfigurationError([`users: ${messageOf(error)}`]);

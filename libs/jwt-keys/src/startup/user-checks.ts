@@ -21,3 +21,12 @@ export function findByIdErrors(users: UserProviderRef, options: readonly string[
       'without having a token to give to `findByClaims`.',
   );
 }
+
+/** Throws if the lookup takes the request, because one request would get another's user. */
+export function checkCacheable({ findByClaims }: { findByClaims?: unknown }): void {
+  if (typeof findByClaims !== 'function' || findByClaims.length < 2) return;
+  throw new Error(
+    '`findByClaims` takes the request, so `userCache` cannot reuse its result for another ' +
+      'request. Remove the second parameter, or leave `userCache` out.',
+  );
+}

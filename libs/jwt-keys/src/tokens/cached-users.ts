@@ -8,16 +8,26 @@ import { actorOf } from './claim-rules.js';
 import type { Revocations, UserStatus } from './revocations.js';
 import type { UserCacheSettings } from './user-cache-options.js';
 import type { TokenIdentity } from './token-identity.js';
+import { UserSnapshot } from './user-snapshot.js';
 import type { VerifiedToken } from './verified-token.js';
 
 // A large token counts as several, so that `size` limits the memory of the keys too.
 const CHARACTERS_PER_PLACE = 2048;
+
+const OTHER_ID =
+  '`users.findById` returned a user whose id is not the id that it was given. `userCache` does ' +
+  'not keep such a user, because `invalidate` could not find the copy. If your tokens name users ' +
+  'by something other than their id, look them up in `users.findByClaims`.';
+const USER_WAS_CHANGED =
+  'Your code changed a user object that `userCache` had kept, so the user was loaded again. ' +
+  'Requests with the same token share that object. Change a copy of it, such as `structuredClone(user)`.';
 
 interface Entry {
   /** The id under which the user is invalidated. With `findByClaims`, it may not be the subject. */
   readonly userId: string;
   readonly copy?: {
     readonly user: AuthUser;
+    readonly snapshot: UserSnapshot;
     /** What the store said about the user before the lookup began. */
     readonly version: string;
     readonly loadedAt: number;
@@ -30,7 +40,7 @@ interface Entry {
  */
 export class CachedUsers {
   readonly #entries: LRUCache<string, Entry>;
-  #hasWarned = false;
+  readonly #warnings = new Set<string>();
 
   constructor(
     private readonly settings: UserCacheSettings,
@@ -65,18 +75,23 @@ export class CachedUsers {
     const version = `${versionOf(status)} ${versionOf(ofUser)}`;
     const now = this.clock();
     if (copy?.version === version && this.isFresh(now - copy.loadedAt)) {
-      return { user: copy.user, auth: token.claims, token, generation: ofUser?.generation };
+      if (copy.snapshot.isUnchanged) {
+        return { user: copy.user, auth: token.claims, token, generation: ofUser?.generation };
+      }
+      // The change may never have been saved, so it must not decide what the next request may do.
+      this.warnOnce(USER_WAS_CHANGED);
     }
     this.#entries.delete(token.jwt);
     const identity = await load();
     const { user } = identity;
     if (idOf(user) === userId) {
-      this.#entries.set(flatCopy(token.jwt), { userId, copy: { user, version, loadedAt: now } });
+      const loaded = { user, snapshot: new UserSnapshot(user), version, loadedAt: now };
+      this.#entries.set(flatCopy(token.jwt), { userId, copy: loaded });
     } else if (token.authority.findsByClaims) {
       // The store was not asked about this id before the lookup, so only the next lookup is kept.
       this.#entries.set(flatCopy(token.jwt), { userId: idOf(user) });
     } else {
-      this.warnOfOtherId();
+      this.warnOnce(OTHER_ID);
     }
     return identity;
   }
@@ -86,14 +101,10 @@ export class CachedUsers {
     return ageMs >= 0 && ageMs < this.settings.ttlMs;
   }
 
-  private warnOfOtherId(): void {
-    if (this.#hasWarned) return;
-    this.#hasWarned = true;
-    logger.warn(
-      '`users.findById` returned a user whose id is not the id that it was given. `userCache` ' +
-        'does not keep such a user, because `invalidate` could not find the copy. If your tokens ' +
-        'name users by something other than their id, look them up in `users.findByClaims`.',
-    );
+  private warnOnce(message: string): void {
+    if (this.#warnings.has(message)) return;
+    this.#warnings.add(message);
+    logger.warn(message);
   }
 }
 

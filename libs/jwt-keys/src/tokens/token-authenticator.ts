@@ -160,6 +160,6 @@ export function requireActive(user: AuthUser | null | undefined, id: string): Au
  * `{ ok: false }`.
  */
 export function withId<U extends AuthUser>(user: U): U {
-  if (typeof rawIdOf(user) !== 'number') idOf(user);
+  if (!Number.isFinite(rawIdOf(user))) idOf(user);
   return user;
 }

@@ -5,8 +5,8 @@ import type { Duration } from '../time/duration.js';
 export interface UserCacheOptions {
   /**
    * Sets how long a loaded user is reused. A change that you do not report with
-   * `UserCache.invalidate` goes unnoticed for this long. The default is `'30s'`, and the maximum is
-   * one day.
+   * `UserCache.invalidate` goes unnoticed for this long. The default is `'30s'`. It can be from one
+   * second to one day.
    */
   ttl?: Duration;
   /** Each process keeps the users of at most this many tokens. The default is 10,000. */

@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer';
 import type { Awaitable } from '../async/awaitable.js';
 import type { IncomingRequest } from './incoming-request.js';
 
@@ -185,15 +186,26 @@ export function rawIdOf(user: AnyUser): unknown {
  * identity. For a user that the application has just passed in, call `UserProviderRef.idOf`.
  */
 export function idOf(user: AnyUser | UserId): string {
-  const id = typeof user === 'object' && user !== null ? rawIdOf(user) : user;
-  const value = id === undefined || id === null ? '' : (id as string).toString();
-  if (value === '' || value === '[object Object]' || value === '[object Promise]') {
+  // MongoDB's ObjectId and UUID are ids themselves, although they have an `id` with their bytes.
+  const isUser = typeof user === 'object' && user !== null && !('_bsontype' in user);
+  const value = stringOfId(isUser ? rawIdOf(user) : user);
+  if (value === '') {
     throw new TypeError(
       'A user needs an `id` that is a string or a number. If the id is in another property, ' +
         '`users.idOf` must return it, as in `idOf(user) { return user.uid; }`.',
     );
   }
   return value;
+}
+
+/** Returns an empty string for a value whose string would be the same for different users. */
+function stringOfId(id: unknown): string {
+  if (typeof id === 'string') return id;
+  if (typeof id === 'bigint' || Number.isFinite(id)) return String(id);
+  // Every invalid byte of a Buffer becomes the same character.
+  if (typeof id !== 'object' || id === null || (Buffer.isBuffer(id) && !isUtf8(id))) return '';
+  const value = (id as { toString(): string }).toString();
+  return value === '[object Object]' || value === '[object Promise]' ? '' : value;
 }
 
 /** Works like `idOf`, and returns `null` for an anonymous request or a user without an id. */

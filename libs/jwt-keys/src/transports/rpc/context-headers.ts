@@ -3,7 +3,7 @@ import type { ExecutionContext } from '@nestjs/common';
 import { isPromiseLike } from '../../async/awaitable.js';
 import type { ContextOptions } from '../../pipeline/context-settings.js';
 import { quote } from '../../reporting/log-text.js';
-import { isRecord } from '../../type-guards.js';
+import { isPlainObject } from '../../type-guards.js';
 
 /** The headers of one call, and the address that it came from. */
 export interface Sender {
@@ -46,12 +46,4 @@ function synchronous(result: unknown, path: string): unknown {
   // Nothing waits for the promise, so its rejection would end the process.
   result.then(undefined, () => undefined);
   throw new TypeError(`${path} must not be async.`);
-}
-
-/** The entries of a `Map`, a `Headers` or a `Metadata` are not its properties. */
-export function isPlainObject(value: unknown): value is Record<string, unknown> {
-  if (!isRecord(value)) return false;
-  const prototype = Reflect.getPrototypeOf(value);
-  // `Object.prototype` is not compared, because Jest runs tests with another copy of it.
-  return prototype === null || Reflect.getPrototypeOf(prototype) === null;
 }

@@ -30,7 +30,8 @@ import {
   isGrpcServer,
   type MessageHandler,
 } from '../../third-party/microservices-servers.js';
-import { isPlainObject, type Sender, senderOf } from './context-headers.js';
+import { isPlainObject } from '../../type-guards.js';
+import { type Sender, senderOf } from './context-headers.js';
 import { grpcStatusOf } from './grpc-status.js';
 import { rejection, withFormattedErrors } from './message-errors.js';
 import { MessageState, MessageStates } from './message-state.js';
