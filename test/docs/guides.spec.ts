@@ -1,10 +1,22 @@
 // Pastes the first examples of the guides into the application that the tutorial ends with.
+import { Controller, Get, Post, ValidationPipe } from '@nestjs/common';
 import { ConfigModule } from '@nestjs/config';
-import { ApiTokenScope, ApiTokenService, PermissionService, TokenService } from 'nestjs-jwt-keys';
+import { SignJWT } from 'jose';
+import {
+  AllowAny,
+  ApiTokenScope,
+  ApiTokenService,
+  Permissions,
+  PermissionService,
+  TokenService,
+} from 'nestjs-jwt-keys';
 import { overrideOptions, testKeys } from 'nestjs-jwt-keys/testing';
-import { describe, expect, it } from 'vitest';
+import { io } from 'socket.io-client';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { runRecipe } from '../from-django/recipes.js';
 import { type Answer, startApp } from '../support/app.js';
+import { newSecret } from '../support/fixtures.js';
+import { connect } from '../transports/support.js';
 import { applyDiff, type Sources } from './diffs.js';
 import { readPage } from './markdown.js';
 import { cheapHashes, load, tutorial, withRecipe } from './recipe-apps.js';
@@ -29,7 +41,8 @@ async function start(sources: Sources, setup: object, options = {}) {
     sources,
     `import { AuthModule } from './auth.module.js';
     import { DatabaseModule } from './database.module.js';
-    export const AppModule = [DatabaseModule, AuthModule];`,
+    import { NotesModule } from './notes.module.js';
+    export const AppModule = [DatabaseModule, AuthModule, NotesModule];`,
     { 'nestjs-jwt-keys': cheapHashes },
   );
   const config = { isGlobal: true, ignoreEnvFile: true, load: [() => SETTINGS] };
@@ -49,6 +62,9 @@ async function start(sources: Sources, setup: object, options = {}) {
 }
 
 const withApiKeys = () => withRecipe('Accepting keys', tutorial(), 'docs/api-keys.md');
+const withProvider = () =>
+  applyDiff(tutorial(), readPage('docs/identity-providers.md').blocks[0]!.code);
+const validateBodies = (app) => app.useGlobalPipes(new ValidationPipe({ whitelist: true }));
 const statusesOf = async (...responses: Promise<Answer>[]) =>
   (await Promise.all(responses)).map(({ status }) => status);
 
@@ -70,6 +86,36 @@ describe("in the tutorial's application, the example", () => {
     expect(await readAndWrite({ token })).toEqual([200, 403]);
     // A user alone does not show whether a key was sent.
     expect(await app.get(PermissionService).can({ id: 1 }, ApiTokenScope('read'))).toBe(false);
+  });
+
+  it('of read-only keys limits a key on routes that have no rule about scopes', async () => {
+    const sources = withRecipe('Read-only keys', withApiKeys(), 'docs/api-keys.md');
+    @Controller('open')
+    @Permissions(AllowAny)
+    class OpenController {
+      @Get() read() {}
+      @Post() write() {}
+    }
+    const { get, post, logIn, keyWith } = await start(sources, { controllers: [OpenController] });
+    const readAndWrite = (call: object) => statusesOf(get('/open', call), post('/open', call));
+    expect(await readAndWrite(await keyWith(['read']))).toEqual([200, 403]);
+    for (const call of [await keyWith(['write']), await keyWith(), await logIn(BOB), {}]) {
+      expect(await readAndWrite(call)).toEqual([200, 201]);
+    }
+  });
+
+  it('of managing keys can revoke a key that has used up the limit', async () => {
+    const controllers = [await exported('api-keys', 'ApiKeysController')];
+    const api = await start(withApiKeys(), { controllers }, { throttles: ['2/hour'] });
+    const bob = await api.logIn(BOB);
+    const { id, token } = (await api.post('/api-keys', bob)).body;
+    const use = async () =>
+      (await api.get('/users/me', { headers: { 'x-api-key': token } })).status;
+    expect([await use(), await use(), await use()].at(-1)).toBe(429);
+    expect((await api.get('/api-keys', bob)).body).toMatchObject([{ id }]);
+    expect((await api.send('DELETE', `/api-keys/${id}`, bob)).status).toBe(200);
+    expect(await use()).toBe(401);
+    expect(api.logs.join()).toContain('it is wrong, expired or revoked');
   });
 
   it('of permissions allows the admin, and the log says what another user has', async () => {
@@ -145,8 +191,54 @@ describe("in the tutorial's application, the example", () => {
   });
 
   it('of an identity provider keeps the password login working', async () => {
-    const { code } = readPage('docs/identity-providers.md').blocks[0]!;
-    const { get, logIn } = await start(applyDiff(tutorial(), code), {});
+    const { get, logIn } = await start(withProvider(), {});
     expect((await get('/users', await logIn(ADMIN))).status).toBe(200);
+  });
+
+  it("of your own users gives a provider's user one row, with no way to a password", async () => {
+    const sources = withRecipe('The user', withProvider(), 'docs/identity-providers.md');
+    const [file, secret] = ['src/auth/auth.module.ts', newSecret()];
+    sources[file] = sources[file]!.replace('rolesClaim:', `keys: [{ secret: '${secret}' }], $&`);
+    const { get, post, logs } = await start(sources, { main: validateBodies });
+    const as = async (sub: string, roles: string[]) => ({
+      token: await new SignJWT({ iss: 'https://id.example.com', aud: 'songs-api', sub, roles })
+        .setProtectedHeader({ alg: 'HS256' })
+        .setExpirationTime('1h')
+        .sign(Buffer.from(secret)),
+    });
+    const [ada, eve] = [await as('1', ['admin']), await as('2', [])];
+    const first = await Promise.all([get('/users/me', ada), get('/users/me', ada)]);
+    const { id, username, email } = first[0].body;
+    expect(first.map(({ body }) => body.id)).toEqual([3, 3]);
+    expect(await statusesOf(get('/users', ada), get('/users', eve))).toEqual([200, 403]);
+    expect((await get('/users/me', eve)).body.id).toBeGreaterThan(id);
+
+    expect((await post('/auth/token', { json: { username, password: '!' } })).status).toBe(401);
+    expect((await post('/password/forgot', { json: { email } })).status).toBe(400);
+    expect(logs.filter((line) => /^(warn|error)/.test(line))).toEqual([]);
+  });
+
+  it("of a gateway lets only a note's owner into its room, until the logout", async () => {
+    const sources = withRecipe('Gateways', tutorial(), 'docs/transports.md');
+    const module = 'src/notes/notes.module.ts';
+    sources[module] =
+      `import { NotesGateway } from './notes.gateway.js';\n` +
+      sources[module]!.replace('controllers:', 'providers: [NotesGateway], $&');
+    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'], shouldAdvanceTime: true });
+    onTestFinished(() => void vi.useRealTimers());
+    const { url, post, logIn } = await start(sources, {}, { socketRecheck: '5s' });
+    const [bob, admin] = [await logIn(BOB), await logIn(ADMIN)];
+    const { id } = (await post('/notes', { ...bob, json: { text: 'Mine' } })).body;
+
+    const other = await connect('socket.io', url, admin);
+    expect((await other.ask('watch', id)).data.code).toBe('permission_denied');
+    expect((await other.ask('watch', { id })).data.statusCode).toBe(404);
+    const owner = io(url, { auth: bob, transports: ['websocket'], reconnection: false });
+    onTestFinished(() => void owner.close());
+    expect(await owner.emitWithAck('watch', id)).toMatchObject({ text: 'Mine' });
+    const disconnected = new Promise((resolve) => owner.once('disconnect', resolve));
+    await post('/auth/logout', bob);
+    await vi.advanceTimersByTimeAsync(5000);
+    expect(await disconnected).toBe('io server disconnect');
   });
 });

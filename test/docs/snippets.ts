@@ -14,10 +14,10 @@ export const snippetsOf = ({ path, blocks }: Page) =>
           ['ts', 'typescript'].includes(language) && !code.includes("'./generated/prisma/"),
       );
 
-/** Puts the tutorial's `src/users` beside the pages, because the recipes import those files. */
-const tutorialUsers = () =>
+/** Puts the tutorial's users and notes beside the pages, because other pages import those files. */
+const tutorialFiles = () =>
   readPage('docs/tutorial.md').blocks.flatMap(({ code }): [string, string][] => {
-    const name = /^\/\/ src\/(users\/\S+)\n/.exec(code)?.[1];
+    const name = /^\/\/ src\/((?:users|notes)\/\S+)\n/.exec(code)?.[1];
     return name === undefined ? [] : [[join(ROOT, 'docs', name), code]];
   });
 
@@ -38,7 +38,7 @@ export function programOf(pages: Page[], others: string[]): ts.Program {
   );
   const options = compilerOptions();
   const host = ts.createCompilerHost(options);
-  const files = new Map([...sources, ...tutorialUsers()]);
+  const files = new Map([...sources, ...tutorialFiles()]);
   const folders = new Set([...files.keys()].map((path) => dirname(path)));
   host.readFile = (path) => files.get(resolve(path)) ?? ts.sys.readFile(path);
   host.fileExists = (path) => files.has(resolve(path)) || ts.sys.fileExists(path);

@@ -99,7 +99,10 @@ export class TokenAuthentication implements Authenticator {
     const token = inHeader ?? (queryParam === undefined ? undefined : queryOf(request, queryParam));
     if (token === undefined) return null;
     return andThen(this.apiTokenService.find(token), (auth) => {
-      if (auth === null) throw new AuthenticationFailed(undefined, { code: 'api_token_invalid' });
+      if (auth === null) {
+        const reason = 'the store has no such API token, so it is wrong, expired or revoked';
+        throw new AuthenticationFailed(undefined, { code: 'api_token_invalid', reason });
+      }
       return andThen(this.knownUsers.provider.findById(auth.userId), (user) => {
         if (user && isActive(withId(user))) return { user, auth };
         const code = user ? 'user_inactive' : 'user_not_found';

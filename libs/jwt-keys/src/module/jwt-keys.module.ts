@@ -96,9 +96,12 @@ export class JwtKeysModule {
       useFactory ?? ((factory: JwtKeysOptionsFactory): unknown => factory.createJwtKeysOptions());
     const settings: Provider = {
       provide: Settings,
-      inject: [OPTION_OVERRIDES, ...(factoryClass ? [factoryClass] : (inject ?? []))],
-      useFactory: async (overrides: object, ...injected: unknown[]) =>
-        mergeSettings(staticOptions, await make(...injected), overrides),
+      // The overrides come last, so that Nest's errors give the index of the application's own list.
+      inject: [...(factoryClass ? [factoryClass] : (inject ?? [])), OPTION_OVERRIDES],
+      useFactory: async (...injected: unknown[]) => {
+        const overrides = injected.pop() as object;
+        return mergeSettings(staticOptions, await make(...injected), overrides);
+      },
     };
     return {
       ...defineModule(staticOptions, useClass ? [settings, useClass] : [settings]),

@@ -72,13 +72,13 @@ export class ThrottleService {
   ) {}
 
   /**
-   * Returns how much of a limit the caller has left, without counting a request. If the scope has
+   * Returns how much of a limit the caller has left, without counting a request. If the name has
    * several counts, such as one for each handler, it returns the count with the least left. It
-   * returns `null` if the scope does not limit this caller.
+   * returns `null` if the limit does not apply to this caller.
    */
-  async usage(scope: string, caller: ThrottleCaller): Promise<ThrottleUsage | null> {
+  async usage(name: string, caller: ThrottleCaller): Promise<ThrottleUsage | null> {
     let usages: ThrottleUsage[];
-    if (this.meansPasswords(scope)) {
+    if (this.meansPasswords(name)) {
       const { ip, logins } = loginCallerOf(caller);
       if (ip === undefined) {
         throw new TypeError(
@@ -87,17 +87,17 @@ export class ThrottleService {
       }
       usages = await this.attempts.usage(ip, logins[0]);
     } else {
-      const windows = await this.windowsOf(scope, caller);
+      const windows = await this.windowsOf(name, caller);
       if (windows.some(({ limit }) => limit === 0)) return { limit: 0, remaining: 0, resetMs: 0 };
       usages = await this.stores.counters.usage(windows);
     }
     return usages.sort((a, b) => a.remaining - b.remaining || b.resetMs - a.resetMs)[0] ?? null;
   }
 
-  /** Clears the caller's counts in a scope, and ends a block. */
-  async reset(scope: string, caller: ThrottleCaller): Promise<void> {
-    if (!this.meansPasswords(scope)) {
-      const windows = await this.windowsOf(scope, caller);
+  /** Clears the caller's counts for the limit with this name, and ends a block. */
+  async reset(name: string, caller: ThrottleCaller): Promise<void> {
+    if (!this.meansPasswords(name)) {
+      const windows = await this.windowsOf(name, caller);
       return this.stores.counters.reset(windows.filter(({ limit }) => limit > 0));
     }
     const { ip, logins } = loginCallerOf(caller);
