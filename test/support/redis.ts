@@ -176,3 +176,39 @@ export async function startSentinel(master: RedisServer) {
     },
   };
 }
+
+export const TWEMPROXY: Need = {
+  name: 'twemproxy',
+  path: findProgram('nutcracker', ['/usr/sbin']),
+  packages: 'nutcracker',
+};
+
+/** A throwaway twemproxy, which spreads keys over `shards` by the string in their braces. It may listen a moment late. */
+export async function startTwemproxy(shards: RedisServer[]) {
+  const folder = mkdtempSync(join(tmpdir(), 'jwt-keys-twemproxy-'));
+  let child: ChildProcess;
+  const port = await onFreePort(async (free) => {
+    const settings = [
+      'pool:',
+      `  listen: 127.0.0.1:${free}`,
+      '  redis: true',
+      '  hash: murmur',
+      '  hash_tag: "{}"',
+      '  servers:',
+      ...shards.map((shard) => `    - 127.0.0.1:${shard.port}:1`),
+    ];
+    writeFileSync(join(folder, 'pool.yml'), `${settings.join('\n')}\n`);
+    const flags = `-c pool.yml -a 127.0.0.1 -s ${await freePort()}`.split(' ');
+    // An empty log file means standard error.
+    child = spawn(TWEMPROXY.path!, [...flags, '-o', ''], { cwd: folder });
+    await untilPrinted(child, /started on pid/);
+    return free;
+  });
+  return {
+    url: `redis://127.0.0.1:${port}`,
+    async stop() {
+      await endProcess(child, 'SIGKILL');
+      rmSync(folder, { recursive: true, force: true });
+    },
+  };
+}

@@ -29,6 +29,8 @@ export function checkPrefix(factory: string, prefix: unknown): void {
 // surrogate pair, and braces in a key choose its Redis Cluster slot.
 const ESCAPED_IN_VALUES = /[%\0\p{Surrogate}]/gu;
 const ESCAPED_IN_NAMES = /[%{}\0\p{Surrogate}]/gu;
+// Most names need no escape, and this test is several times faster than `replace`.
+const MAY_NEED_ESCAPE = /[%{}\0\ud800-\udfff]/;
 
 function escapeUnit(unit: string): string {
   return `%${unit.charCodeAt(0).toString(16).padStart(4, '0')}`;
@@ -36,7 +38,8 @@ function escapeUnit(unit: string): string {
 
 /** Returns a key, group or name as it is stored. Different strings stay different. */
 export function escapeName(text: string): string {
-  return limitLength(text).replace(ESCAPED_IN_NAMES, escapeUnit);
+  const name = limitLength(text);
+  return MAY_NEED_ESCAPE.test(name) ? name.replace(ESCAPED_IN_NAMES, escapeUnit) : name;
 }
 
 function escapeValue<T>(value: string | T): string | T {

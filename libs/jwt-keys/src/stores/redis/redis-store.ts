@@ -52,7 +52,7 @@ export function redisStore(
   const reader = new RecordReader(run, prefix, cluster !== undefined);
   // Keys with the same string in braces live on one Cluster node, where a script can reach them all.
   const groupTag = (group: string): string => `r:${escapeName(group)}`;
-  const groupKey = (group: string): string => `${prefix}:{${groupTag(group)}}:`;
+  const keyStart = (tag: string): string => `${prefix}:{${tag}}:`;
   let evictionWarning: string | undefined;
 
   // The warning waits for the first use of records, because eviction is acceptable for counters.
@@ -79,15 +79,16 @@ export function redisStore(
     async read(group, names) {
       if (names.length === 0) return [];
       warnOfEviction();
-      const start = groupKey(group);
+      const tag = groupTag(group);
+      const start = keyStart(tag);
       const keys = names.map((name) => start + escapeName(name));
-      return (await reader.read(groupTag(group), keys)).map(unescapeValue);
+      return (await reader.read({ tag, keys })).map(unescapeValue);
     },
 
     async write(group, changes) {
       if (changes.length === 0) return true;
       warnOfEviction();
-      const start = groupKey(group);
+      const start = keyStart(groupTag(group));
       const sent = changes.map(sentChange);
       const keys = sent.map(({ name }) => start + name);
       const values = sent.flatMap((one) => [

@@ -43,7 +43,8 @@ return { format, type(memory) == 'string' and memory or '', type(replication) ==
 /**
  * Reads records on a master. The last key is the marker: a random value whose loss shows that
  * records were lost. If the marker is missing and ARGV[1] is not empty,
- * the script sets it to ARGV[1]. ARGV[2] is 1 if INFO is allowed.
+ * the script sets it to ARGV[1]. ARGV[2] is 1 if INFO is allowed. Returns the value of each key,
+ * and then the server's replication id.
  */
 export const READ = script(`
 ${requireMaster('KEYS[#KEYS]', "ARGV[2] == '1'")}
@@ -52,6 +53,7 @@ for index, key in ipairs(KEYS) do values[index] = redis.call('GET', key) end
 if not values[#KEYS] and ARGV[1] ~= '' and redis.pcall('SET', KEYS[#KEYS], ARGV[1]).ok then
   values[#KEYS] = ARGV[1]
 end
+values[#KEYS + 1] = type(replication) == 'string' and string.match(replication, 'master_replid:(%w+)') or false
 return values
 `);
 
