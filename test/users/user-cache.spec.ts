@@ -290,8 +290,9 @@ it('rejects an id whose string other users would share', async () => {
     await expect(b.app.get(RevocationService).logoutAll({ id })).rejects.toThrow('needs an `id`');
     expect((await a.get('/me', { token })).status).toBe(500);
   }
-  for (id of [0, 1n, Buffer.from('text')])
+  for (id of [0, 1n, Buffer.from('text')]) {
     await expect(invalidate({ id })).resolves.toBeUndefined();
+  }
 });
 
 it.for([

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import type { Awaitable } from '../async/awaitable.js';
+import { andThen, type Awaitable } from '../async/awaitable.js';
 import { flatCopy } from '../flat-string.js';
 import { logger } from '../reporting/logger.js';
 import type { Clock } from '../time/duration.js';
@@ -22,16 +22,20 @@ const USER_WAS_CHANGED =
   'Your code changed a user object that `userCache` had kept, so the user was loaded again. ' +
   'Requests with the same token share that object. Change a copy of it, such as `structuredClone(user)`.';
 
+type Status = UserStatus | undefined;
+type Load = () => Awaitable<TokenIdentity>;
+
+/** What the store said before a lookup began, about the token's subject and about its user. */
+interface Version {
+  readonly ofSubject: Status;
+  readonly ofUser: Status;
+  readonly loadedAt: number;
+}
+
 interface Entry {
   /** The id under which the user is invalidated. With `findByClaims`, it may not be the subject. */
   readonly userId: string;
-  readonly copy?: {
-    readonly user: AuthUser;
-    readonly snapshot: UserSnapshot;
-    /** What the store said about the user before the lookup began. */
-    readonly version: string;
-    readonly loadedAt: number;
-  };
+  readonly copy?: Version & { readonly user: AuthUser; readonly snapshot: UserSnapshot };
 }
 
 /**
@@ -62,31 +66,35 @@ export class CachedUsers {
   }
 
   /** `status` is what the revocation check has read about the token's subject, if it has one. */
-  async find(
-    token: VerifiedToken,
-    status: UserStatus | undefined,
-    load: () => Awaitable<TokenIdentity>,
-  ): Promise<TokenIdentity> {
+  find(token: VerifiedToken, status: Status, load: Load): Awaitable<TokenIdentity> {
     const { userId, copy } = this.#entries.get(token.jwt) ?? { userId: token.subject };
-    const ofUser =
-      userId === undefined || userId === token.subject
-        ? status
-        : await this.revocations.check(token, userId);
-    const version = `${versionOf(status)} ${versionOf(ofUser)}`;
-    const now = this.clock();
-    if (copy?.version === version && this.isFresh(now - copy.loadedAt)) {
-      if (copy.snapshot.isUnchanged) {
-        return { user: copy.user, auth: token.claims, token, generation: ofUser?.generation };
+    const isSubject = userId === undefined || userId === token.subject;
+    return andThen(isSubject ? status : this.revocations.check(token, userId), (ofUser) => {
+      const now = this.clock();
+      const isCurrent = copy && isSame(copy.ofSubject, status) && isSame(copy.ofUser, ofUser);
+      if (isCurrent && this.isFresh(now - copy.loadedAt)) {
+        if (copy.snapshot.isUnchanged) {
+          return { user: copy.user, auth: token.claims, token, generation: ofUser?.generation };
+        }
+        // The change may never have been saved, so it must not decide what this request may do.
+        this.warnOnce(USER_WAS_CHANGED);
       }
-      // The change may never have been saved, so it must not decide what the next request may do.
-      this.warnOnce(USER_WAS_CHANGED);
-    }
+      return this.loadAndKeep(token, userId, { ofSubject: status, ofUser, loadedAt: now }, load);
+    });
+  }
+
+  private async loadAndKeep(
+    token: VerifiedToken,
+    userId: string | undefined,
+    version: Version,
+    load: Load,
+  ): Promise<TokenIdentity> {
     this.#entries.delete(token.jwt);
     const identity = await load();
     const { user } = identity;
     if (idOf(user) === userId) {
-      const loaded = { user, snapshot: new UserSnapshot(user), version, loadedAt: now };
-      this.#entries.set(flatCopy(token.jwt), { userId, copy: loaded });
+      const copy = { user, snapshot: new UserSnapshot(user), ...version };
+      this.#entries.set(flatCopy(token.jwt), { userId, copy });
     } else if (token.authority.findsByClaims) {
       // The store was not asked about this id before the lookup, so only the next lookup is kept.
       this.#entries.set(flatCopy(token.jwt), { userId: idOf(user) });
@@ -108,6 +116,6 @@ export class CachedUsers {
   }
 }
 
-function versionOf(status: UserStatus | undefined): string {
-  return `${status?.generation}:${status?.invalidation}`;
+function isSame(a: Status, b: Status): boolean {
+  return a?.generation === b?.generation && a?.invalidation === b?.invalidation;
 }

@@ -8,7 +8,7 @@ import type { Clock } from '../time/duration.js';
 import type { Claims, VerifiedClaims } from '../users/user.js';
 import type { Authority, Issuers, TokenHeader } from './authority.js';
 import { checkTime, invalid } from './claim-rules.js';
-import { decodeToken, type UnverifiedToken } from './decode.js';
+import { decodeToken, headerDecoder, type UnverifiedToken } from './decode.js';
 import { ACCESS_TOKEN, type KindClassifier, tokenOfKind, WrongKind } from './kind-classifier.js';
 import { keyThatSigned } from './signatures.js';
 import { TokenCache } from './token-cache.js';
@@ -36,6 +36,7 @@ interface PendingToken extends UnverifiedToken {
  */
 export class JwtVerifier {
   readonly #cache: TokenCache;
+  readonly #decodeHeader = headerDecoder();
 
   constructor(private readonly options: JwtVerifierOptions) {
     this.#cache = new TokenCache(options.cacheSize);
@@ -67,7 +68,7 @@ export class JwtVerifier {
   }
 
   private verifyUncached(jwt: string): Awaitable<VerifiedToken> {
-    const { header, claims } = decodeToken(jwt);
+    const { header, claims } = decodeToken(jwt, this.#decodeHeader);
     if (!isAlgorithm(canonicalAlgorithm(header.alg))) {
       throw invalid(`the algorithm ${quote(header.alg)} is never accepted`);
     }

@@ -1,4 +1,4 @@
-import { andThen, type Awaitable } from '../async/awaitable.js';
+import type { Awaitable } from '../async/awaitable.js';
 import { canonicalAlgorithm } from '../keys/parsing/algorithms.js';
 import type { RingKey } from '../keys/ring/ring-key.js';
 import { MAX_MAIN_THREAD_COST } from '../keys/ring/signature-verifier.js';
@@ -14,24 +14,30 @@ export function keyThatSigned(
   { alg }: TokenHeader,
   keys: readonly RingKey[],
 ): Awaitable<RingKey | undefined> {
-  const suitable = keys.filter((key) => key.alg === canonicalAlgorithm(alg));
-  if (suitable.length === 0) return undefined;
-  const [firstDot, lastDot] = [jwt.indexOf('.'), jwt.lastIndexOf('.')];
-  checkLength('header', firstDot);
-  checkLength('signature', jwt.length - lastDot - 1);
+  const suitable: RingKey[] = [];
   // A token without a `kid` may try several keys, so their costs are added up.
-  const cost = suitable.reduce((sum, key) => sum + key.verifyCost, 0);
+  let cost = 0;
+  for (const key of keys) {
+    if (key.alg !== canonicalAlgorithm(alg)) continue;
+    suitable.push(key);
+    cost += key.verifyCost;
+  }
+  if (suitable.length === 0) return undefined;
+  checkLength('header', jwt.indexOf('.'));
+  checkLength('signature', jwt.length - jwt.lastIndexOf('.') - 1);
+  if (cost > MAX_MAIN_THREAD_COST) return findInThreadPool(jwt, suitable);
+  for (const key of suitable) if (key.verify(jwt) === true) return checkPayload(jwt, key);
+  return undefined;
+}
 
-  const tryFrom = (index: number): Awaitable<RingKey | undefined> => {
-    const key = suitable[index];
-    if (key === undefined) return undefined;
-    return andThen(key.verify(jwt, cost > MAX_MAIN_THREAD_COST), (isValid) => {
-      if (!isValid) return tryFrom(index + 1);
-      checkLength('payload', lastDot - firstDot - 1);
-      return key;
-    });
-  };
-  return tryFrom(0);
+async function findInThreadPool(jwt: string, keys: RingKey[]): Promise<RingKey | undefined> {
+  for (const key of keys) if (await key.verify(jwt, true)) return checkPayload(jwt, key);
+  return undefined;
+}
+
+function checkPayload(jwt: string, signer: RingKey): RingKey {
+  checkLength('payload', jwt.lastIndexOf('.') - jwt.indexOf('.') - 1);
+  return signer;
 }
 
 /** No base64url string has 4n + 1 characters. Node's decoder would ignore the last character. */
