@@ -1,3 +1,4 @@
+import './steady-next-tick.js';
 import 'reflect-metadata';
 import { Session } from 'node:inspector/promises';
 import type { AddressInfo } from 'node:net';
