@@ -1,10 +1,14 @@
 import { isUtf8 } from 'node:buffer';
+import { LRUCache } from 'lru-cache';
 import { TokenRefused } from '../errors/refusals.js';
+import { flatCopy } from '../flat-string.js';
 import { isRecord } from '../type-guards.js';
 import type { Claims } from '../users/user.js';
 import type { TokenHeader } from './authority.js';
 
 export const MAX_TOKEN_LENGTH = 16 * 1024;
+/** This is enough for the headers of about 1,000 keys. */
+const CACHED_HEADER_CHARACTERS = 128 * 1024;
 
 /** Holds a decoded token whose signature was not checked. Anyone could have written its content. */
 export interface UnverifiedToken {
@@ -32,14 +36,18 @@ export function decodeToken(token: unknown, readHeader = decodeHeader): Unverifi
 }
 
 /**
- * Creates a header decoder that remembers its last result, because all tokens of one key have the
- * same header. It saves about 4% of a request with a new HS256 token.
+ * Creates a header decoder that remembers its results, because all tokens of one key have the same
+ * header. It saves about 4% of a request with a new HS256 token.
  */
 export function headerDecoder(): typeof decodeHeader {
-  let last: { readonly part: string; readonly header: UnverifiedToken['header'] } | undefined;
+  const headers = new LRUCache<string, UnverifiedToken['header']>({
+    maxSize: CACHED_HEADER_CHARACTERS,
+    sizeCalculation: (_, part): number => part.length,
+  });
   return (part) => {
-    if (last?.part !== part) last = { part, header: decodeHeader(part) };
-    return last.header;
+    let header = headers.get(part);
+    if (header === undefined) headers.set(flatCopy(part), (header = decodeHeader(part)));
+    return header;
   };
 }
 
