@@ -3,15 +3,20 @@ import { andThen, type Awaitable, isPromiseLike } from '../async/awaitable.js';
 import { digest } from '../digest.js';
 import type { AuthRequest } from '../request/auth-request.js';
 import type { RequestState } from '../request/request-state.js';
-import type { CounterFeature, RateWindow } from '../stores/store.js';
+import { isStart, type PartedWindow, USER_KEY } from '../stores/key-parts.js';
+import type { CounterFeature } from '../stores/store.js';
 import { parseRate, type Rate } from '../time/rate.js';
+import { idOf } from '../users/user.js';
 import { RateThrottle } from './throttle.js';
 
 // A key may come from a header, and a store should not have to keep whatever a client sends.
 const MAX_KEY_LENGTH = 128;
 
+// oxlint-disable-next-line typescript/unbound-method -- It is only compared.
+const DEFAULT_KEY = RateThrottle.prototype.key;
+
 /** A window to count a request in, with the counter that it belongs to. */
-export interface Quota extends RateWindow {
+export interface Quota extends PartedWindow {
   readonly counter: Counter;
 }
 
@@ -37,6 +42,8 @@ export class Counter {
   readonly #scope: string;
   readonly #rate: KeyedRate | null | undefined;
   readonly #parsedRates: LRUCache<string, KeyedRate> | undefined;
+  /** The prefix of a user's id in the default key. It is set only if the rate is fixed. */
+  readonly #userPrefix: string | undefined;
 
   constructor(
     readonly name: string,
@@ -56,6 +63,9 @@ export class Counter {
     this.#scope = scope;
     this.#rate = rate && this.keyed(rate);
     this.#parsedRates = choosesRate(throttle) ? new LRUCache({ max: 64 }) : undefined;
+    const start =
+      this.#rate && !choosesRate(throttle) ? this.#rate.keyPrefix + USER_KEY : undefined;
+    this.#userPrefix = start !== undefined && isStart(start) ? start : undefined;
   }
 
   /** The optional features that the store must have for this counter. */
@@ -75,6 +85,20 @@ export class Counter {
 
   /** The window for this request, or `null` if it is not counted. */
   quotaOf(request: RequestState): Awaitable<Quota | null> {
+    const start = this.#userPrefix;
+    if (start === undefined || request.user === null || this.throttle.key !== DEFAULT_KEY) {
+      return this.quotaFromKey(request);
+    }
+    // This builds the same key as the default `key` method, and keeps its parts for the memory
+    // store.
+    const rest = idOf(request.user);
+    if (USER_KEY.length + rest.length > MAX_KEY_LENGTH) return this.quotaFromKey(request);
+    const { limit, windowMs } = this.#rate as Rate;
+    const key = start + rest;
+    return { key, limit, windowMs, counter: this, parts: { key, start, rest } };
+  }
+
+  private quotaFromKey(request: AuthRequest): Awaitable<Quota | null> {
     const key = this.throttle.key(request);
     if (isPromiseLike(key)) return andThen(key, (settled) => this.quotaFromRate(settled, request));
     return this.quotaFromRate(key, request);

@@ -4,6 +4,7 @@ import type { RefusalMessage } from '../errors/refusals.js';
 import type { PolicyHooks, PolicyOf } from '../policies/policy.js';
 import { addressKey } from '../request/addresses.js';
 import type { AuthRequest } from '../request/auth-request.js';
+import { USER_KEY } from '../stores/key-parts.js';
 import { type AnyUser, type AuthUser, idOf } from '../users/user.js';
 import type { NamedLimits } from './named-throttle.js';
 
@@ -79,7 +80,7 @@ export abstract class RateThrottle<U extends AnyUser = AuthUser> implements Poli
    * request.
    */
   key(request: AuthRequest<U>): Awaitable<string | null> {
-    return request.user === null ? `ip:${addressKey(request.ip)}` : `user:${idOf(request.user)}`;
+    return request.user === null ? `ip:${addressKey(request.ip)}` : USER_KEY + idOf(request.user);
   }
 
   /**

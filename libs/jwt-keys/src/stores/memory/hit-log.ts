@@ -1,10 +1,26 @@
-/** Holds the hits of one key, oldest first. */
+/** Holds the logs whose keys have the same `start`, indexed by the `rest` of each key. */
+export interface LogGroup {
+  readonly start: string;
+  readonly logs: Map<string, HitLog>;
+}
+
+/**
+ * Holds the hits of one key, oldest first. It is also a node in its table's least-recently-used
+ * list.
+ */
 export class HitLog {
   count = 0;
+  older: HitLog | undefined = undefined;
+  newer: HitLog | undefined = undefined;
   // Each run is two numbers: a time, and the hits made at that time. Most clients make only one
   // request, so a single hit is stored as its time alone.
   #runs: number[] | number = 0;
   #first = 0;
+
+  constructor(
+    readonly group: LogGroup,
+    readonly rest: string,
+  ) {}
 
   /** Forgets the hits made at `cutoff` or before. */
   expire(cutoff: number): void {

@@ -1,50 +1,62 @@
-import { LRUCache } from 'lru-cache';
 import { flatCopy } from '../../flat-string.js';
-import { limitLength } from '../window-rules.js';
-import { HitLog } from './hit-log.js';
+import type { KeyParts } from '../key-parts.js';
+import { HitLog, type LogGroup } from './hit-log.js';
 
 /**
  * Holds the hit logs of the throttle keys that have the same window length. It keeps them in order
  * of last use, so the oldest expire first.
  */
 export class LogTable {
-  // `MemoryCounters` limits the keys of all tables together, so this cache evicts nothing by itself.
-  readonly #logs = new LRUCache<string, HitLog>({
-    maxSize: Number.MAX_SAFE_INTEGER,
-    sizeCalculation: () => 1,
-  });
+  size = 0;
+  oldest: HitLog | undefined = undefined;
+  #newest: HitLog | undefined = undefined;
+  readonly #groups = new Map<string, LogGroup>();
 
-  constructor(private readonly windowMs: number) {}
+  constructor(readonly windowMs: number) {}
 
-  get size(): number {
-    return this.#logs.size;
-  }
-
-  getAndTouch(key: string): HitLog | undefined {
-    return this.#logs.get(limitLength(key));
-  }
-
-  /** Adds an empty log for a key that has none. */
-  insert(key: string): HitLog {
-    const log = new HitLog();
-    this.#logs.set(flatCopy(limitLength(key)), log);
+  getAndTouch({ start, rest }: KeyParts): HitLog | undefined {
+    const log = this.#groups.get(start)?.logs.get(rest);
+    if (log !== undefined && log !== this.#newest) {
+      this.unlink(log);
+      this.link(log);
+    }
     return log;
   }
 
-  delete(key: string): void {
-    this.#logs.delete(limitLength(key));
+  /** Adds an empty log for a key that has none. */
+  insert({ start, rest }: KeyParts): HitLog {
+    let group = this.#groups.get(start);
+    if (group === undefined) {
+      group = { start: flatCopy(start), logs: new Map() };
+      this.#groups.set(group.start, group);
+    }
+    const log = new HitLog(group, flatCopy(rest));
+    group.logs.set(log.rest, log);
+    this.size++;
+    this.link(log);
+    return log;
   }
 
-  deleteOldest(): void {
-    this.#logs.pop();
+  delete(log: HitLog): void {
+    const { start, logs } = log.group;
+    logs.delete(log.rest);
+    if (logs.size === 0) this.#groups.delete(start);
+    this.size--;
+    this.unlink(log);
   }
 
-  /** Deletes the least recently used log if all of its hits have expired, and says whether it did. */
-  deleteOldestIfExpired(now: number): boolean {
-    const [oldest] = this.#logs.rvalues();
-    oldest?.expire(now - this.windowMs);
-    if (oldest?.count !== 0) return false;
-    this.deleteOldest();
-    return true;
+  private link(log: HitLog): void {
+    log.older = this.#newest;
+    log.newer = undefined;
+    if (this.#newest) this.#newest.newer = log;
+    else this.oldest = log;
+    this.#newest = log;
+  }
+
+  private unlink({ older, newer }: HitLog): void {
+    if (older) older.newer = newer;
+    else this.oldest = newer;
+    if (newer) newer.older = older;
+    else this.#newest = older;
   }
 }

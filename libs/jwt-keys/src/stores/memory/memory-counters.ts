@@ -1,3 +1,4 @@
+import { partsOf } from '../key-parts.js';
 import type { RateWindow, Tally, WindowState } from '../store.js';
 import { sliceMs } from '../window-rules.js';
 import { BlockTable } from './block-table.js';
@@ -36,7 +37,9 @@ export class MemoryCounters {
 
   reset(windows: readonly RateWindow[]): void {
     for (const window of windows) {
-      this.#tables.get(window.windowMs)?.delete(window.key);
+      const table = this.#tables.get(window.windowMs);
+      const log = table?.getAndTouch(partsOf(window));
+      if (log !== undefined) table?.delete(log);
       this.#blocks.delete(window);
     }
   }
@@ -88,7 +91,7 @@ export class MemoryCounters {
   }
 
   private find(window: RateWindow, cutoff: number): HitLog | undefined {
-    const log = this.#tables.get(window.windowMs)?.getAndTouch(window.key);
+    const log = this.#tables.get(window.windowMs)?.getAndTouch(partsOf(window));
     log?.expire(cutoff);
     return log;
   }
@@ -104,21 +107,25 @@ export class MemoryCounters {
     this.makeRoom(now);
     let table = this.#tables.get(windowMs);
     if (table === undefined) this.#tables.set(windowMs, (table = new LogTable(windowMs)));
-    return table.insert(window.key);
+    return table.insert(partsOf(window));
   }
 
   /** Each new key deletes up to two expired keys from each table, so no timer is needed. */
   private makeRoom(now: number): void {
     let size = 0;
     let largest: LogTable | undefined;
-    for (const [windowMs, table] of this.#tables) {
-      if (table.deleteOldestIfExpired(now)) table.deleteOldestIfExpired(now);
-      if (table.size === 0) this.#tables.delete(windowMs);
+    for (const table of this.#tables.values()) {
+      for (let swept = 0; swept < 2 && table.oldest; swept++) {
+        table.oldest.expire(now - table.windowMs);
+        if (table.oldest.count > 0) break;
+        table.delete(table.oldest);
+      }
+      if (table.size === 0) this.#tables.delete(table.windowMs);
       size += table.size;
       if (table.size > (largest?.size ?? 0)) largest = table;
     }
     // The largest table loses a key, so that a flood under one rate does not reset the other rates.
-    if (size >= this.maxKeys) largest?.deleteOldest();
+    if (size >= this.maxKeys && largest?.oldest) largest.delete(largest.oldest);
   }
 }
 
