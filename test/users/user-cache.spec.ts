@@ -1,6 +1,6 @@
 import { Controller, Get, Injectable, Post } from '@nestjs/common';
 import DataLoader from 'dataloader';
-import { Types } from 'mongoose';
+import { Mongoose, Schema, Types } from 'mongoose';
 import {
   CurrentUser,
   JwtKeysModule,
@@ -265,6 +265,36 @@ it.for<[string, (user: any) => unknown]>([
   change(structuredClone((await tokens.authenticate(token)).user));
   await a.get('/me', { token });
   expect(findById).toHaveBeenCalledTimes(3);
+});
+
+it("notices a push to a Mongoose document's array", async () => {
+  const User = new Mongoose({ autoCreate: false }).model('User', new Schema({ roles: [String] }));
+  const _id = new Types.ObjectId();
+  const findById = vi.fn(() => User.hydrate({ _id, roles: ['member'] }));
+  const { tokens } = await startPair({}, 'fastify', () => ({ findById }));
+  const token = await tokens.issue({ id: String(_id) });
+  const roles = async () => (await tokens.authenticate(token)).user.roles as string[];
+  await roles();
+  (await roles()).push('admin');
+  expect(findById).toHaveBeenCalledTimes(1);
+  expect([...(await roles())]).toEqual(['member']);
+});
+
+it('caches a user that has a getter and contains itself', async () => {
+  const findById = vi.fn(() => {
+    const user = {
+      id: 1,
+      team: { members: [] as object[] },
+      get roles() {
+        return ['member'];
+      },
+    };
+    user.team.members.push(user);
+    return user;
+  });
+  const { tokens, token } = await startPair({}, 'fastify', () => ({ findById }));
+  for (const _ of [1, 2, 3]) await tokens.authenticate(token);
+  expect(findById).toHaveBeenCalledTimes(1);
 });
 
 it.for([new Types.ObjectId(), new Types.UUID()])('takes the BSON value %s as an id', async (id) => {

@@ -19,8 +19,9 @@ const OTHER_ID =
   'not keep such a user, because `invalidate` could not find the copy. If your tokens name users ' +
   'by something other than their id, look them up in `users.findByClaims`.';
 const USER_WAS_CHANGED =
-  'Your code changed a user object that `userCache` had kept, so the user was loaded again. ' +
-  'Requests with the same token share that object. Change a copy of it, such as `structuredClone(user)`.';
+  'A handler or a getter changed a user object that `userCache` had kept, so the user was loaded ' +
+  'again. Requests with the same token share that object. Return plain data from `users`, and ' +
+  'change only a copy of it.';
 
 type Status = UserStatus | undefined;
 type Load = () => Awaitable<TokenIdentity>;

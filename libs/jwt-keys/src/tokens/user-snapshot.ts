@@ -1,5 +1,8 @@
 import { isPlainObject } from '../type-guards.js';
 
+// This limits the time for a large user, and ends the walk through one that contains itself.
+const MOST_VALUES = 1000;
+
 /** Remembers the values in a user, so that the cache can notice when a handler changes them. */
 export class UserSnapshot {
   readonly #values: readonly unknown[];
@@ -18,15 +21,16 @@ export class UserSnapshot {
 }
 
 /**
- * Lists the user's own properties, and what is directly inside its arrays and plain objects. It
- * calls no getter of the user's class, because an ORM's getter may start a query.
+ * Lists the user's own properties, and what is inside its arrays and plain objects, nearest first.
+ * It calls no getter, because a getter may start a query or return a new array each time.
  */
 function valuesIn(user: object): unknown[] {
-  const values: unknown[] = [];
-  for (const value of Object.values(user) as unknown[]) {
-    values.push(value);
-    if (Array.isArray(value) || isPlainObject(value)) {
-      for (const inner of Object.values(value)) values.push(inner);
+  const values: unknown[] = [user];
+  for (const holder of values) {
+    if (holder !== user && !Array.isArray(holder) && !isPlainObject(holder)) continue;
+    for (const name of Object.keys(holder as object)) {
+      if (values.length > MOST_VALUES) return values;
+      values.push(Object.getOwnPropertyDescriptor(holder, name)?.value);
     }
   }
   return values;
