@@ -208,7 +208,7 @@ describeWith(CHROMIUM, 'cookies in Chromium', () => {
       app.clock.advance(301);
       expect((await call(second, '/auth/logout')).status).toBe(204);
       expect(await context.cookies()).toEqual([]);
-      expect((await call(first, '/auth/refresh')).status).toBe(400);
+      expect((await call(first, '/auth/refresh')).status).toBe(401);
       const cookie = `${before[0]!.name}=${before[0]!.value}`;
       expect((await app.post('/auth/refresh', { headers: { cookie } })).status).toBe(401);
 

@@ -100,6 +100,9 @@ onEachServer('logoutAll', (server) => {
       const working = async () =>
         (await Promise.all(texts.map(async (text) => apiTokens.find(text)))).filter(Boolean);
       expect(await working()).toHaveLength(count);
+      // Each use writes `lastUsed` in the background, which would make the logout retry by chance.
+      const unused = async () => (await apiTokens.list(1)).filter(({ lastUsed }) => !lastUsed);
+      await expect.poll(unused, { timeout: 30_000 }).toEqual([]);
       const cost = { calls: 0, bytes: 0 };
       hooks.received = (response) => void (cost.bytes += JSON.stringify(response).length);
       hooks.before = (...sent) => (cost.calls++, (cost.bytes += JSON.stringify(sent).length));
