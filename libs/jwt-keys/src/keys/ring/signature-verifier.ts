@@ -67,7 +67,10 @@ export class SignatureVerifier {
     // A string result goes into Node's pool of buffers. A `Buffer` result would get its own memory.
     const digest = createHmac(this.#hash, this.#options.key).update(data).digest('binary');
     const expected = Buffer.from(digest, 'binary');
-    return signature.length === expected.length && timingSafeEqual(signature, expected);
+    const isValid = signature.length === expected.length && timingSafeEqual(signature, expected);
+    // Other code can read the pool, and these bytes would make a forged token valid.
+    expected.fill(0);
+    return isValid;
   }
 }
 
