@@ -5,6 +5,7 @@ import { flatCopy } from '../flat-string.js';
 import { isRecord } from '../type-guards.js';
 import type { Claims } from '../users/user.js';
 import type { TokenHeader } from './authority.js';
+import { freezeDeeply } from './verified-token.js';
 
 export const MAX_TOKEN_LENGTH = 16 * 1024;
 /** This is enough for the headers of about 1,000 keys. */
@@ -57,6 +58,7 @@ function decodeHeader(part: string): UnverifiedToken['header'] {
   // `crit` could switch on RFC 7797. The signed payload would then differ from the decoded one.
   if (header.crit !== undefined) throw malformed('the header has extensions in "crit"');
   expectType(header, 'string', ['kid', 'typ']);
+  freezeDeeply(header);
   return header as UnverifiedToken['header'];
 }
 
